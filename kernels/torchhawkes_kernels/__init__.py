@@ -1,0 +1,1 @@
+"""Pairwise passes on plain tensors."""

@@ -1,0 +1,1 @@
+"""The SIMD back end, compiled by numba."""

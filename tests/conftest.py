@@ -1,0 +1,20 @@
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def shared():
+    """The folder of real data and reference values, which the repository does not hold."""
+    folder = Path(os.environ.get("TORCHHAWKES_DATA", Path(__file__).parents[2] / "shared")).resolve()
+    if not (folder / "data").is_dir():
+        reason = f"no real data in {folder}; set TORCHHAWKES_DATA"
+        if os.environ.get("CI") == "true":
+            pytest.fail(reason)
+        pytest.skip(reason)
+    return folder

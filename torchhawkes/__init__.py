@@ -1,0 +1,1 @@
+"""Bayesian spatiotemporal Hawkes processes for coarsely located events."""
