@@ -1,0 +1,20 @@
+path: null           # CSV, TSV, xlsx, Parquet or GeoJSON file of events, gzipped or not
+time: null           # column of times, or a list such as [date,hour]; null finds it by name
+coords: null         # columns of flat coordinates, such as [x,y]; [] for none
+lon: null            # column of longitudes, in degrees
+lat: null            # column of latitudes, in degrees
+group: null          # column whose values each get a process of their own
+time_unit: null      # unit of plain-number times; for dates, the unit of the results (days)
+space_unit: null     # unit of coords; for degrees, the unit of the results (km)
+window: null         # [start,end] of observation; null runs from the first event to the last
+crs: auto            # map for degrees: auto, local, earth (3-D), or a CRS such as EPSG:3338
+where: []            # rows to keep, such as ['mag>=2.5','type=earthquake','53<lat<75']
+fill: []             # values for blank cells, such as ['horizontalError=5']
+drop_invalid: false  # drop and count rows with a missing or impossible time, place or group
+day_first: null      # true if 01/02/2024 is 1 February; null tells from the dates, or asks
+time_format: null    # a strptime pattern such as '%d%b%Y', or excel, unix, unix_ms, decimal_year
+time_zone: null      # zone of dates that name none, such as America/New_York
+sheet: null          # sheet of a workbook, by name
+encoding: null       # such as cp1252; null reads UTF-8, 16 and 32
+separator: null      # between fields; null finds it
+decimal: null        # decimal mark, '.' or ','; null tells from the numbers, or asks

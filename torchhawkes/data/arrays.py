@@ -1,0 +1,60 @@
+"""Checking the lists, arrays and tensors that Python callers give."""
+
+import datetime
+from typing import Any
+
+import numpy as np
+
+from torchhawkes.data.columns import as_labels, name_rows
+from torchhawkes.data.time_axis import DATE
+from torchhawkes.errors import InputError
+
+
+def as_array(values: Any, what: str) -> np.ndarray:
+    """A private copy, as numbers, datetime64, or objects that are all str ("" for a blank)."""
+    if hasattr(values, "detach"):
+        values = values.detach().cpu()
+    if isinstance(values, np.ma.MaskedArray):
+        values = values.astype(float).filled(np.nan)
+    try:
+        array = np.array(values.numpy() if hasattr(values, "detach") else values)
+    except ValueError:
+        raise InputError(f"{what} must be an array with rows of equal length") from None
+    if array.dtype.kind == "M":
+        return array.astype(DATE)
+    if array.dtype.kind in "biuf":
+        return array
+    if array.dtype.kind == "m":
+        raise InputError(f"{what} are durations; divide them by a unit, such as np.timedelta64(1, 'D')")
+    return as_labels(array.ravel()).astype(object).reshape(array.shape)
+
+
+def holds_dates(values: Any) -> bool:
+    """Whether `values` are dates, or text that should be."""
+    if hasattr(values, "detach"):
+        return False
+    array = np.asarray(values, dtype=None if hasattr(values, "dtype") else object)
+    return array.dtype.kind == "M" or any(
+        isinstance(value, str | datetime.date | np.datetime64) for value in array.flat[:1]
+    )
+
+
+def finite(values: Any, what: str, rows: np.ndarray | None = None) -> np.ndarray:
+    """A float64 copy, with one row an event and every value finite."""
+    array = as_array(values, what)
+    if array.dtype.kind not in "iuf" or array.ndim == 0:
+        raise InputError(f"{what} must be an array of numbers")
+    array = array.astype(float)
+    bad = np.flatnonzero(~np.isfinite(array).all(axis=tuple(range(1, array.ndim))))
+    if len(bad):
+        named = rows[bad] if rows is not None and len(rows) == len(array) else bad + 1
+        raise InputError(f"{what} are missing or infinite in {name_rows(named)}; remove those events")
+    return array
+
+
+def per_event(values: Any, what: str, count: int) -> np.ndarray:
+    """`as_array`, with one value for each of `count` events."""
+    array = as_array(values, what)
+    if array.shape != (count,):
+        raise InputError(f"{what} has shape {array.shape}, but there are {count} events")
+    return array

@@ -1,0 +1,304 @@
+"""Events: times, places and whatever else the source said about each."""
+
+from __future__ import annotations
+
+import copy
+import hashlib
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from torchhawkes.data.arrays import as_array, finite, holds_dates, per_event
+from torchhawkes.data.columns import as_labels, find_column, name_rows
+from torchhawkes.data.projection import Projection
+from torchhawkes.data.spelling import Spelling
+from torchhawkes.data.storage import load_arrays, save_arrays
+from torchhawkes.data.time_axis import TimeAxis
+from torchhawkes.data.units import METRES, SECONDS, unit_name
+from torchhawkes.errors import InputError
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import torch
+
+
+class Source(NamedTuple):
+    """The file that events came from, and the SHA-256 of its bytes."""
+
+    path: str
+    sha256: str
+
+
+class Events:
+    """N events, in input order. Nothing changes them: `subset` and `replace` return new ones.
+
+    Args:
+        times: (N,) numbers or dates, in any order. Dates become `time_unit` (days by default) since the
+            first event. A DataFrame alone is read as by `read_events`.
+        locations: (N, D) coordinates; None for events that have none.
+        columns: further values for each event, by name, such as a magnitude or a radius.
+        groups: (N,) labels; each group is a process of its own.
+        time_unit, space_unit: the units of `times` and `locations`, where known.
+        window: when observation started and ended; by default, at the first and last events.
+
+    Attributes:
+        rows: each event's row in its source. A file's first line is row 1, as in a spreadsheet.
+        dropped: how many of the source's rows were left out, by reason.
+        notes: warnings about the data, in plain words.
+        roles: the source's columns that gave "time", "coordinates" and "group".
+    """
+
+    groups: np.ndarray | None
+    window: tuple[float, float] | None
+    time_axis: TimeAxis
+    space_unit: str | None
+    projection: Projection | None
+    coordinate_names: tuple[str, ...]
+    columns: dict[str, np.ndarray]
+    rows: np.ndarray
+    dropped: dict[str, int]
+    notes: list[str]
+    roles: dict[str, list[str]]
+    source: Source | None
+    _times: np.ndarray
+    _locations: np.ndarray
+    _spelling: Spelling
+
+    def __init__(
+        self,
+        times: Any,
+        locations: Any = None,
+        *,
+        columns: Mapping[str, Any] | None = None,
+        groups: Any = None,
+        time_unit: str | None = None,
+        space_unit: str | None = None,
+        window: Sequence[Any] | None = None,
+    ) -> None:
+        if hasattr(times, "columns"):
+            if locations is not None or columns is not None or groups is not None:
+                raise InputError("to choose a DataFrame's columns, use read_events(frame, coords=, group=)")
+            read = Events.from_frame(times, time_unit=time_unit, space_unit=space_unit, window=window)
+            vars(self).update(vars(read))
+            return
+        axis = TimeAxis(time_unit and unit_name(time_unit, SECONDS, "time_unit"))
+        spelling = Spelling()
+        if holds_dates(times):
+            from torchhawkes.data.times import start_axis
+
+            times, axis, spelling = start_axis(as_array(times, "times"), axis.unit)
+        times = finite(times, "times")
+        locations = _locations(locations, len(times))
+        vars(self).update(
+            _times=times,
+            _locations=locations,
+            _spelling=spelling,
+            groups=None if groups is None else as_labels(per_event(groups, "groups", len(times))),
+            window=_window(window, axis, spelling),
+            time_axis=axis,
+            space_unit=space_unit and unit_name(space_unit, METRES, "space_unit"),
+            projection=None,
+            coordinate_names=_axis_names(locations.shape[1]),
+            columns={str(k): per_event(v, f"column {k!r}", len(times)) for k, v in (columns or {}).items()},
+            rows=np.arange(1, len(times) + 1),
+            dropped={},
+            notes=[],
+            roles={},
+            source=None,
+        )
+        self._check()
+
+    @staticmethod
+    def from_frame(frame: pd.DataFrame, **options: Any) -> Events:
+        """Events from a DataFrame, with the options of `read_events`."""
+        from torchhawkes.data.reading import read_events
+
+        return read_events(frame, **options)
+
+    @property
+    def times(self) -> torch.Tensor:
+        """(N,) float64. Each use makes a copy, so keep it in a variable inside a loop."""
+        return _tensor(self._times)
+
+    @property
+    def locations(self) -> torch.Tensor:
+        """(N, D) float64, a copy. D is 0 when the events have no coordinates."""
+        return _tensor(self._locations)
+
+    @property
+    def time_unit(self) -> str | None:
+        """The unit of `times`, or None when it is unknown."""
+        return self.time_axis.unit
+
+    def to_numpy(self) -> tuple[np.ndarray, np.ndarray]:
+        """The times and locations, as read-only arrays."""
+        return self._times, self._locations
+
+    def numbers(self, name: str) -> torch.Tensor:
+        """A column as (N,) finite float64."""
+        from torchhawkes.data.numbers import parse_numbers
+
+        name = find_column(name, self.columns)
+        numbers = parse_numbers(self.columns[name], self._spelling.decimal, name)
+        self._require(
+            np.isfinite(numbers), name, "a number", f"state a value with data.fill=['{name}=VALUE'], or "
+        )
+        return _tensor(numbers)
+
+    def labels(self, name: str) -> np.ndarray:
+        """A column as (N,) str, with "" for a blank."""
+        return as_labels(self.columns[find_column(name, self.columns)])
+
+    def instants(self, name: str) -> torch.Tensor:
+        """Another column of times, as (N,) float64 on the same axis as `times`."""
+        from torchhawkes.data.times import onto_axis
+
+        name = find_column(name, self.columns)
+        times = onto_axis(self.columns[name], self.time_axis, self._spelling, f"column {name!r}")
+        self._require(np.isfinite(times), name, "a time", "")
+        return _tensor(times)
+
+    def subset(self, mask: Any, reason: str | None = None) -> Events:
+        """The events where `mask` is true. With a `reason`, the others are counted in `dropped`."""
+        keep = per_event(mask, "the mask", len(self))
+        if keep.dtype != bool:
+            raise InputError("the mask must hold True or False for each event")
+        dropped = dict(self.dropped)
+        if reason is not None and not keep.all():
+            dropped[reason] = dropped.get(reason, 0) + int((~keep).sum())
+        return self._with(
+            _times=self._times[keep],
+            _locations=self._locations[keep],
+            groups=None if self.groups is None else self.groups[keep],
+            columns={name: values[keep] for name, values in self.columns.items()},
+            rows=self.rows[keep],
+            dropped=dropped,
+        )
+
+    def replace(self, *, times: Any = None, locations: Any = None, window: Any = ...) -> Events:
+        """The same events at other times or places, or in another window (None for none)."""
+        changes: dict[str, Any] = {}
+        if times is not None:
+            changes["_times"] = finite(per_event(times, "times", len(self)), "times", self.rows)
+        if locations is not None:
+            changes["_locations"] = moved = _locations(locations, len(self))
+            if moved.shape != self._locations.shape:
+                changes |= {"coordinate_names": _axis_names(moved.shape[1]), "projection": None}
+        if window is not ...:
+            changes["window"] = _window(window, self.time_axis, self._spelling)
+        return self._with(**changes)
+
+    def fingerprint(self) -> str:
+        """A SHA-256 of everything that a model can read, whatever the file was called."""
+        digest = hashlib.sha256(repr((self.window, self.time_unit, self.space_unit)).encode())
+        digest.update(repr(list(self.columns)).encode())
+        for name, array in self._arrays().items():
+            if name != "rows":
+                text = array.dtype.kind in "OU"
+                digest.update(f"{name}{array.shape}".encode())
+                digest.update(ascii(array.tolist()).encode() if text else array.tobytes())
+        return digest.hexdigest()
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write everything to one .npz file, which `Events.load` reads without pickle."""
+        header = {name: getattr(self, name) for name in ("space_unit", "dropped", "notes", "roles")}
+        header |= {name: getattr(self, name) for name in ("window", "coordinate_names", "source")}
+        header |= {"time_axis": asdict(self.time_axis), "spelling": asdict(self._spelling)}
+        header |= {"projection": self.projection and asdict(self.projection), "columns": list(self.columns)}
+        save_arrays(path, header, self._arrays())
+
+    @staticmethod
+    def load(path: str | os.PathLike[str]) -> Events:
+        """The events that `save` wrote."""
+        header, arrays = load_arrays(path)
+        return Events(arrays["times"], arrays["locations"], groups=arrays.get("groups"))._with(
+            **{name: header[name] for name in ("space_unit", "dropped", "notes", "roles")},
+            window=header["window"] and tuple(header["window"]),
+            coordinate_names=tuple(header["coordinate_names"]),
+            source=header["source"] and Source(*header["source"]),
+            time_axis=TimeAxis(**header["time_axis"]),
+            _spelling=Spelling(**header["spelling"]),
+            projection=header["projection"] and Projection(**header["projection"]),
+            columns={name: arrays[f"column_{i}"] for i, name in enumerate(header["columns"])},
+            rows=arrays["rows"],
+        )
+
+    def __len__(self) -> int:
+        return len(self._times)
+
+    def __repr__(self) -> str:
+        return f"Events(n={len(self)}, coordinates={self.coordinate_names}, time_unit={self.time_unit!r})"
+
+    def __setattr__(self, name: str, value: object) -> None:
+        raise AttributeError("Events cannot be changed; use .replace() or .subset()")
+
+    def _arrays(self) -> dict[str, np.ndarray]:
+        arrays = {"times": self._times, "locations": self._locations, "rows": self.rows}
+        if self.groups is not None:
+            arrays["groups"] = self.groups
+        return arrays | {f"column_{i}": values for i, values in enumerate(self.columns.values())}
+
+    def _with(self, **changes: Any) -> Events:
+        events = copy.copy(self)
+        vars(events).update(changes)
+        events._check()
+        return events
+
+    def _check(self) -> None:
+        if self._times.ndim != 1:
+            raise InputError(f"times must have shape (N,), not {self._times.shape}")
+        if self.groups is not None and (blank := self.groups == "").any():
+            raise InputError(f"the group is blank in {name_rows(self.rows[blank])}; give each event one")
+        if self.window and (outside := (self._times < self.window[0]) | (self._times > self.window[1])).any():
+            raise InputError(
+                f"the time is outside data.window in {name_rows(self.rows[outside])}; widen the window, "
+                "or leave those events out with data.where or data.drop_invalid=true"
+            )
+        for array in self._arrays().values():
+            array.flags.writeable = False
+
+    def _require(self, good: np.ndarray, name: str, what: str, cure: str) -> None:
+        if not good.all():
+            first = str(as_labels(self.columns[name][~good][:1])[0])
+            raise InputError(
+                f"column {name!r} is not {what} in {name_rows(self.rows[~good])} (the first is "
+                f"{repr(first[:60]) if first else 'blank'}); {cure}drop blank rows with data.where=['{name}!=']"
+            )
+
+
+def _tensor(array: np.ndarray) -> torch.Tensor:
+    # Imported late so that reading and inspecting a file do not wait seconds for torch.
+    import torch
+
+    return torch.from_numpy(np.array(array, dtype=float, order="C"))
+
+
+def _axis_names(count: int) -> tuple[str, ...]:
+    return tuple("xyz"[:count]) if count <= 3 else tuple(f"x{axis + 1}" for axis in range(count))
+
+
+def _locations(values: Any, count: int) -> np.ndarray:
+    locations = np.empty((count, 0)) if values is None else finite(values, "locations")
+    if locations.ndim > 2 or len(locations) != count:
+        raise InputError(
+            f"locations must have shape ({count}, D), a row for each time, not {locations.shape}"
+        )
+    return locations[:, None] if locations.ndim == 1 else locations
+
+
+def _window(window: Any, axis: TimeAxis, spelling: Spelling) -> tuple[float, float] | None:
+    if window is None:
+        return None
+    if isinstance(window, str) or not hasattr(window, "__len__") or len(window) != 2:
+        raise InputError(f"data.window must be [start, end], not {window!r}")
+    if any(holds_dates(end) for end in window):
+        from torchhawkes.data.times import typed_time
+
+        window = [typed_time(end, axis, spelling, "data.window") for end in window]
+    start, end = (np.nan if end is None else float(end) for end in window)
+    if not -np.inf < start < end < np.inf:
+        raise InputError("data.window must be [start, end], both finite, with the start first")
+    return start, end
