@@ -1,7 +1,11 @@
 """The interface that every back end gives for the paper's two sums over pairs of events."""
 
-from typing import Literal, Protocol
+import math
+import os
+from importlib.util import find_spec
+from typing import Literal, Protocol, get_args
 
+import torch
 from torch import Tensor
 
 Kind = Literal["smoother", "trigger"]
@@ -37,3 +41,56 @@ class PairSum(Protocol):
 
         The weights are each event's share S_i / (S_i + floor_i), or more generally lie in [0, 1].
         """
+
+
+def choose_backend(name: str, device: torch.device | str) -> str:
+    """Resolve "auto" to the fastest back end for `device`, and check that any other can run there."""
+    device_type = torch.device(device).type
+    if name == "auto":
+        if device_type == "cuda" and find_spec("triton"):
+            return "triton"
+        return "cpu" if device_type == "cpu" else "torch"
+    if name not in ("cpu", "torch", "triton"):
+        raise ValueError(f"Unknown backend {name!r}; choose auto, cpu, torch or triton.")
+    if name == "cpu" and device_type != "cpu":
+        raise ValueError(f"backend=cpu cannot read data on a {device_type} device; use backend=auto.")
+    if name == "triton":
+        if not find_spec("triton"):
+            raise ValueError("backend=triton needs the triton package; install it, or use backend=auto.")
+        if device_type != "cuda" and os.environ.get("TRITON_INTERPRET") != "1":
+            raise ValueError("backend=triton needs the data on a CUDA device; use backend=auto.")
+    return name
+
+
+def pair_sum(
+    kind: Kind,
+    times: Tensor,
+    locations: Tensor,
+    log_scales: Tensor,
+    *,
+    backend: str,
+    tolerance: float = 1e-9,
+    dtype: torch.dtype = torch.float64,
+) -> PairSum:
+    """Build the sum for N events, from `times` of shape (N,) and `locations` of shape (N, D).
+
+    `dtype` is the arithmetic of the loop over pairs. A `tolerance` of 0 skips no pair.
+    """
+    if kind not in get_args(Kind):
+        raise ValueError(f"Unknown kind {kind!r}; choose smoother or trigger.")
+    if locations.ndim != 2 or times.shape != locations.shape[:1] or locations.numel() == 0:
+        shapes = f"{tuple(times.shape)} and {tuple(locations.shape)}"
+        raise ValueError(f"times and locations need shapes (N,) and (N, D) with N, D >= 1, not {shapes}.")
+    if not 0 <= tolerance < math.inf:
+        raise ValueError(f"tolerance must be finite and at least 0, not {tolerance}.")
+    if dtype not in (torch.float32, torch.float64):
+        raise ValueError(f"dtype must be torch.float32 or torch.float64, not {dtype}.")
+
+    backend = choose_backend(backend, locations.device)
+    if backend == "triton":
+        from torchhawkes_kernels.gpu.pair_sum import TritonPairSum
+
+        return TritonPairSum(kind, times, locations, log_scales, tolerance=tolerance, dtype=dtype)
+    from torchhawkes_kernels.chunked import ChunkedPairSum
+
+    return ChunkedPairSum(kind, dtype=dtype)

@@ -1,0 +1,46 @@
+"""numba compilation, with a disk cache that survives edits, read-only installs and concurrent processes."""
+
+import contextlib
+import functools
+import hashlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numba
+from filelock import FileLock
+from numba.core.caching import FunctionCache
+
+
+@functools.cache
+def _sources_digest() -> str:
+    package = Path(__file__).parent
+    sources = sorted([*package.glob("*.py"), *package.glob("cpu/*.py")])
+    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
+
+
+class _PackageCache(FunctionCache):
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        # numba watches only the function's own file, but the code comes from several.
+        self._cache_file._source_stamp = _sources_digest()
+
+    def _lock(self) -> FileLock:
+        # Unlocked, two processes can give one file name to the code of two different signatures.
+        return FileLock(Path(self.cache_path) / "numba.lock", timeout=30)
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        with contextlib.suppress(OSError, NotImplementedError), self._lock():
+            return super().load_overload(sig, target_context)
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        with contextlib.suppress(OSError, NotImplementedError), self._lock():
+            super().save_overload(sig, data)
+
+
+def compiled(function: Callable[..., Any]) -> Any:
+    """Compile on first call. The function runs without the GIL and cannot allocate arrays."""
+    dispatcher = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True, _nrt=False)(function)
+    with contextlib.suppress(RuntimeError):  # No folder is writable, so each process compiles afresh.
+        dispatcher._cache = _PackageCache(function)
+    return dispatcher
