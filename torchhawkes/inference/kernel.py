@@ -1,0 +1,55 @@
+"""What a chain needs from a sampler, and how a sampler's state is saved."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any, Protocol
+
+import numpy as np
+import torch
+from torch import Generator, Tensor
+
+Info = dict[str, float]
+
+
+class Kernel(Protocol):
+    """A Markov transition that may adapt during warm-up.
+
+    A state has a `position` and holds everything that changes, so that a saved chain continues exactly. It is
+    a named tuple or dataclass of tensors, Python numbers and more such records, always of the same layout.
+    Its tensors are never changed in place.
+    """
+
+    def init(self, position: Tensor, rng: Generator) -> Any:
+        """Return the state of a chain that starts at `position`."""
+
+    def step(self, rng: Generator, state: Any, iteration: int) -> tuple[Any, Info]:
+        """Make transition number `iteration`, counted from 0 with warm-up. Info always has the same keys."""
+
+
+def flatten_state(state: Any, path: str = "state") -> dict[str, np.ndarray]:
+    """Return every leaf of a state as an array, under its dotted path."""
+    if isinstance(state, Tensor):
+        return {path: state.cpu().numpy()}
+    if isinstance(state, bool | int | float):
+        return {path: np.asarray(state)}
+    arrays = {}
+    for name, value in _fields(state).items():
+        arrays.update(flatten_state(value, f"{path}.{name}"))
+    return arrays
+
+
+def restore_state(template: Any, arrays: Mapping[str, np.ndarray], path: str = "state") -> Any:
+    """Undo `flatten_state`, taking the layout and devices from another state of the same kernel."""
+    if isinstance(template, Tensor):
+        # A copy, as torch aligns its own memory and BLAS rounds differently on unaligned input.
+        return torch.tensor(arrays[path], device=template.device)
+    if isinstance(template, bool | int | float):
+        return arrays[path].item()
+    fields = _fields(template)
+    return type(template)(**{name: restore_state(fields[name], arrays, f"{path}.{name}") for name in fields})
+
+
+def _fields(record: Any) -> dict[str, Any]:
+    if dataclasses.is_dataclass(record):
+        return {field.name: getattr(record, field.name) for field in dataclasses.fields(record)}
+    return record._asdict()

@@ -1,0 +1,130 @@
+"""Checkpoints in a folder: one NumPy archive per chain, which holds no pickles.
+
+`chain-K.npz` has a JSON `header` (format version, chain, warm-up, settings) and the arrays `parameters`,
+`stats/NAME`, `events/NAME/FIELD` and `state/PATH`. Only `state/` depends on the sampler or on torch.
+"""
+
+import dataclasses
+import json
+import os
+import re
+import zipfile
+from collections.abc import Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from torchhawkes.errors import InputError
+from torchhawkes.inference.hooks import Checkpoint
+from torchhawkes.inference.records import ChainRecord, EventRecord
+
+FORMAT_VERSION = 1
+_EVENT_FIELDS = [field.name for field in dataclasses.fields(EventRecord)]
+
+
+class CheckpointStore:
+    """Keeps each chain's latest checkpoint in `folder`, renewed about every `interval` seconds."""
+
+    def __init__(self, folder: str | os.PathLike[str], interval: float = 10.0) -> None:
+        # Workers may have been started in another directory.
+        self.folder = Path(folder).absolute()
+        self.interval = interval
+
+    def save(self, checkpoint: Checkpoint) -> None:
+        path = self._path(checkpoint.record.chain)
+        partial = path.with_suffix(".partial")
+        try:
+            self.folder.mkdir(parents=True, exist_ok=True)
+            with partial.open("wb") as file:
+                np.savez(file, **_to_arrays(checkpoint))
+                file.flush()
+                os.fsync(file.fileno())
+            partial.replace(path)
+        except OSError as error:
+            with suppress(OSError):
+                partial.unlink()
+            raise InputError(
+                f"Cannot write {path} ({error.strerror or error}); earlier checkpoints are intact, "
+                "so make room or allow writing there, then resume the run."
+            ) from error
+        # This makes the rename outlast a power cut. Not every system can sync a folder.
+        with suppress(OSError):
+            descriptor = os.open(self.folder, os.O_RDONLY)
+            try:
+                os.fsync(descriptor)
+            finally:
+                os.close(descriptor)
+
+    def load(self, chain: int) -> Checkpoint | None:
+        path = self._path(chain)
+        return _read(path, chain) if path.exists() else None
+
+    def records(self) -> list[ChainRecord]:
+        """Return every saved chain's record, finished or not, in order. This needs neither a target nor torch."""
+        matches = (re.fullmatch(r"chain-(0|[1-9]\d*)\.npz", path.name) for path in self.folder.glob("*.npz"))
+        chains = sorted(int(match[1]) for match in matches if match)
+        return [_read(self._path(chain), chain).record for chain in chains]
+
+    def _path(self, chain: int) -> Path:
+        return self.folder / f"chain-{chain}.npz"
+
+
+def _to_arrays(checkpoint: Checkpoint) -> dict[str, Any]:
+    record = checkpoint.record
+    header = {
+        "format_version": FORMAT_VERSION,
+        "chain": int(record.chain),
+        "warmup": int(record.warmup),
+        "settings": checkpoint.settings,
+    }
+    return {
+        "header": np.asarray(json.dumps(header)),
+        "parameters": record.parameters,
+        **{f"stats/{name}": values for name, values in record.stats.items()},
+        **{
+            f"events/{name}/{field}": getattr(events, field)
+            for name, events in record.events.items()
+            for field in _EVENT_FIELDS
+        },
+        **{f"state/{name}": values for name, values in checkpoint.state.items()},
+    }
+
+
+def _read(path: Path, chain: int) -> Checkpoint:
+    try:
+        with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
+            header = json.loads(archive["header"].item())
+            if header["format_version"] != FORMAT_VERSION:
+                raise InputError(
+                    f"{path} has format version {header['format_version']}, and this torchhawkes reads version "
+                    f"{FORMAT_VERSION}; upgrade torchhawkes."
+                )
+            if header["chain"] != chain:
+                raise InputError(f"{path} holds chain {header['chain']}; give the file its old name back.")
+            return _from_arrays(header, dict(archive))
+    except InputError:
+        raise
+    except OSError as error:
+        raise InputError(
+            f"Cannot read {path} ({error.strerror or error}); check the file and its disk."
+        ) from error
+    except (zipfile.BadZipFile, EOFError, KeyError, TypeError, ValueError, RuntimeError) as error:
+        raise InputError(
+            f"{path} is damaged; restore it from a copy, or delete it and resume to run that chain again."
+        ) from error
+
+
+def _from_arrays(header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Checkpoint:
+    def under(prefix: str) -> dict[str, Any]:
+        return {name.removeprefix(prefix): value for name, value in arrays.items() if name.startswith(prefix)}
+
+    events = {}
+    for name in dict.fromkeys(key.rpartition("/")[0] for key in under("events/")):
+        fields = under(f"events/{name}/")
+        events[name] = EventRecord(
+            **{key: value if value.ndim else value.item() for key, value in fields.items()}
+        )
+    record = ChainRecord(header["chain"], header["warmup"], arrays["parameters"], under("stats/"), events)
+    return Checkpoint(record, under("state/"), header["settings"])
