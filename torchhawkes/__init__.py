@@ -1,1 +1,45 @@
-"""Bayesian spatiotemporal Hawkes processes for coarsely located events."""
+"""Bayesian spatiotemporal Hawkes processes for coarsely located events.
+
+The names below are the whole public API. Each is imported on first use, so `import torchhawkes` is instant.
+"""
+
+from importlib import import_module
+from typing import Any
+
+__version__ = "0.1.0"
+
+_MODULES = {
+    "Events": "data.events",
+    "read_events": "data.reading",
+    "HawkesModel": "model.hawkes",
+    "Background": "model.backgrounds.base",
+    "KernelBackground": "model.backgrounds.kernel",
+    "Trigger": "model.triggers.base",
+    "ExpGaussianTrigger": "model.triggers.exp_gaussian",
+    "LocationPrior": "model.locations.base",
+    "ExactPrior": "model.locations.exact",
+    "BoxPrior": "model.locations.box",
+    "DiscPrior": "model.locations.disc",
+    "GaussianPrior": "model.locations.gaussian",
+    "Prior": "model.prior",
+    "Priors": "model.priors",
+    "NUTS": "inference.samplers",
+    "HMC": "inference.samplers",
+    "simulate": "analysis.simulation",
+    "fit": "runs.fit",
+    "resume": "runs.fit",
+    "load": "runs.posterior",
+    "Posterior": "runs.posterior",
+    "InputError": "errors",
+}
+__all__ = list(_MODULES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _MODULES:
+        raise AttributeError(f"module 'torchhawkes' has no attribute {name!r}")
+    return getattr(import_module(f"torchhawkes.{_MODULES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

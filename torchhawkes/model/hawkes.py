@@ -1,0 +1,184 @@
+"""The model: a background, a trigger, a location prior and parameter priors."""
+
+from collections.abc import Mapping
+from numbers import Real
+from typing import Any, NamedTuple, TypeVar
+
+import torch
+from torch import Tensor, nn
+from torch.autograd.function import once_differentiable
+
+from torchhawkes.errors import InputError
+from torchhawkes.model.backgrounds.base import Background
+from torchhawkes.model.backgrounds.kernel import KernelBackground
+from torchhawkes.model.component import Component, declarations, raw_parameters, require_values
+from torchhawkes.model.likelihood import Likelihood
+from torchhawkes.model.locations.base import LocationPrior
+from torchhawkes.model.locations.exact import ExactPrior
+from torchhawkes.model.priors import Priors
+from torchhawkes.model.rate import Engine, History
+from torchhawkes.model.triggers.base import Trigger
+from torchhawkes.model.triggers.exp_gaussian import ExpGaussianTrigger
+from torchhawkes_kernels.pair_sum import choose_backend
+
+_BACKENDS = ("auto", "cpu", "torch", "triton")
+_PRECISIONS = {"float64": torch.float64, "float32": torch.float32}
+_Part = TypeVar("_Part", bound=nn.Module)
+
+
+class HawkesModel(nn.Module):
+    """A spatiotemporal Hawkes process. Parts that are not given are the paper's, with exact locations.
+
+    `tolerance` bounds the share of each event's rate that skipped pairs may hold; 0 skips none.
+    `precision` is the arithmetic of the sums over pairs.
+
+        model = HawkesModel(locations=BoxPrior(width=0.1))
+    """
+
+    def __init__(
+        self,
+        *,
+        background: Background | None = None,
+        trigger: Trigger | None = None,
+        locations: LocationPrior | None = None,
+        priors: Priors | None = None,
+        backend: str = "auto",
+        tolerance: float = 1e-9,
+        precision: str = "float64",
+    ) -> None:
+        super().__init__()
+        self.background = _part("background", background, Background, KernelBackground)
+        self.trigger = _part("trigger", trigger, Trigger, ExpGaussianTrigger)
+        self.locations = _part("locations", locations, LocationPrior, ExactPrior)
+        self.priors = _part("priors", priors, Priors, Priors)
+        if backend not in _BACKENDS:
+            raise InputError(f"Unknown backend {backend!r}: choose from {', '.join(_BACKENDS)}.")
+        if precision not in _PRECISIONS:
+            raise InputError(f"Unknown precision {precision!r}: choose from {', '.join(_PRECISIONS)}.")
+        if not isinstance(tolerance, Real) or not 0 <= tolerance < 1:
+            raise InputError(f"tolerance must be at least 0 and below 1, not {tolerance!r}.")
+        self.backend, self.tolerance, self.precision = backend, tolerance, precision
+        self._layout: _Layout | None = None
+
+    def log_likelihood(
+        self,
+        times: Tensor,
+        locations: Tensor,
+        *,
+        window: tuple[float, float] | None = None,
+        marks: Mapping[str, Tensor] | None = None,
+    ) -> Tensor:
+        """Return the log-likelihood of events at `times` (N,) and `locations` (N, D), in any order.
+
+        Autograd reaches the locations and the parameters, once: there are no second derivatives. The
+        window runs from the first event to the last unless it is given.
+        """
+        locations = torch.as_tensor(locations, dtype=torch.float64)
+        times = torch.as_tensor(times, dtype=torch.float64, device=locations.device)
+        if times.ndim != 1 or locations.ndim != 2 or len(times) != len(locations) or not locations.numel():
+            shapes = f"{tuple(times.shape)} and {tuple(locations.shape)}"
+            raise InputError(f"times and locations must have shapes (N,) and (N, D), not {shapes}.")
+        if times.requires_grad:
+            raise InputError("The log-likelihood has no gradient for times: detach them.")
+        for name in set(self._columns) - set(marks or {}):
+            raise InputError(f"This model reads the column {name!r}: pass it in marks.")
+        columns = {
+            name: torch.as_tensor(v, dtype=torch.float64).to(times) for name, v in (marks or {}).items()
+        }
+        parameters = raw_parameters(self.background) + raw_parameters(self.trigger)
+        raw = torch.stack(parameters).to(times) if parameters else times.new_zeros(0)
+        history = observed_history(times, locations.detach(), window, columns)
+        likelihood = self._likelihood(raw.detach(), history)
+        if not torch.is_grad_enabled():
+            return likelihood.forward(raw, history)
+        return _LogLikelihood.apply(raw, locations, likelihood, history)
+
+    forward = log_likelihood
+
+    @property
+    def _columns(self) -> tuple[str, ...]:
+        return (*self.background.columns, *self.trigger.columns)
+
+    def _engine(self, device: torch.device) -> Engine:
+        try:
+            return Engine(choose_backend(self.backend, device), self.tolerance, _PRECISIONS[self.precision])
+        except ValueError as error:
+            raise InputError(str(error)) from None
+
+    def _likelihood(self, raw: Tensor, history: History) -> Likelihood:
+        """Reuse the latest layout of the events while it still suits them, since it is dear to build."""
+        times, locations = history.times, history.locations
+        key = (self.background, self.trigger, self.backend, self.tolerance, self.precision)
+        key_of_data = (locations.shape, times.device)
+        layout = self._layout
+        if layout is None or layout.key != key + key_of_data or not layout.suits(raw, history):
+            require_values(self.background)
+            require_values(self.trigger)
+            if not (times.isfinite().all() and locations.isfinite().all()):
+                raise InputError("times and locations must be finite.")
+            likelihood = Likelihood(self.background, self.trigger, raw, history, self._engine(times.device))
+            slack = 0.01 * locations.std(0, correction=0).max().item()
+            layout = _Layout(key + key_of_data, raw, times.clone(), locations.clone(), slack, likelihood)
+            self._layout = layout
+        return layout.likelihood
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "_layout": None}
+
+
+def observed_history(
+    times: Tensor, locations: Tensor, window: tuple[float, float] | None, marks: Mapping[str, Tensor]
+) -> History:
+    """Bundle events with their window, which by default runs from the first to the last."""
+    first, last = (edge.item() for edge in times.aminmax())
+    start, end = window or (first, last)
+    if first < start or last > end:
+        raise InputError(
+            f"The events run from {first:g} to {last:g}, outside the window {start:g} to {end:g}."
+        )
+    return History(times, locations, float(start), float(end), marks)
+
+
+def _part(name: str, part: Any, base: type[_Part], default: type[_Part]) -> _Part:
+    if part is None:
+        return default()
+    if not isinstance(part, base):
+        raise InputError(f"{name} must be an instance of torchhawkes.{base.__name__}, not {part!r}.")
+    if isinstance(part, Component) and len(list(part.parameters())) != len(declarations(part)):
+        raise InputError(
+            f"{type(part).__name__} has an nn.Parameter that would not be fitted: use self.declare."
+        )
+    return part
+
+
+class _Layout(NamedTuple):
+    key: tuple[Any, ...]
+    raw: Tensor
+    times: Tensor
+    locations: Tensor
+    slack: float
+    likelihood: Likelihood
+
+    def suits(self, raw: Tensor, history: History) -> bool:
+        return (
+            torch.equal(history.times, self.times)
+            and torch.dist(raw, self.raw).item() < 1
+            and torch.dist(history.locations, self.locations).item() <= self.slack * len(self.times) ** 0.5
+        )
+
+
+class _LogLikelihood(torch.autograd.Function):
+    """Finds the gradients at once, while the kernels still hold this call's tiles, and saves only them."""
+
+    @staticmethod
+    def forward(ctx: Any, raw: Tensor, locations: Tensor, likelihood: Likelihood, history: History) -> Tensor:
+        value = likelihood.forward(raw.detach(), history)
+        if any(ctx.needs_input_grad):
+            ctx.gradients = likelihood.backward()
+        return value
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor, Tensor, None, None]:
+        for_raw, for_locations = ctx.gradients
+        return upstream * for_raw, upstream * for_locations, None, None

@@ -1,0 +1,85 @@
+"""The joint log posterior of parameters and locations, as the samplers see it."""
+
+import torch
+from torch import Tensor
+
+from torchhawkes.model.problem import Problem
+from torchhawkes.model.rate import Engine
+
+# The bound is a worst case over N skipped pairs that all lie at the cut-off. The real error is some
+# thousand times smaller, and the samplers correct for it exactly.
+_ROUGH_TOLERANCE = 1e-2
+
+
+def rough_engine(engine: Engine) -> Engine:
+    """Return the cheap settings that steer trajectories and searches, where the back end has any."""
+    if engine.backend == "torch" or engine.tolerance == 0:
+        return engine
+    return Engine(engine.backend, max(engine.tolerance, _ROUGH_TOLERANCE), torch.float32)
+
+
+class JointDensity:
+    """The log posterior over a `Problem`'s positions, with its gradient.
+
+    The events are laid out in memory for the position `typical`. That affects speed and rounding alone.
+    """
+
+    def __init__(self, problem: Problem, typical: Tensor, *, rough: bool = False) -> None:
+        self.problem, self._typical = problem, typical
+        self.engine = rough_engine(problem.engine) if rough else problem.engine
+        self.size, self.parameter_size = len(typical), problem.space.size
+        self.smooth_size = self.parameter_size + problem.prior._smooth_rows * problem.free_shape[1]
+        free, latent = problem.split(typical)
+        raw = problem.space.to_raw(free)
+        locations = problem.place(latent, raw)
+        self._place = problem.prior._evaluator(self.engine, rough)
+        self._likelihoods = [
+            problem.likelihood(raw[process.parameters], process.at(problem.times, locations), self.engine)
+            for process in problem.processes
+        ]
+        self._latest: tuple[Tensor, Tensor, Tensor] | None = None
+
+    def __call__(self, position: Tensor) -> tuple[Tensor, Tensor]:
+        problem = self.problem
+        free, latent = problem.split(position)
+        raw, log_prior, parameters_back = problem.space.evaluate(free)
+        locations, log_location_prior, locations_back = self._place(latent, raw[problem.prior_parameters])
+        total = log_prior.add_(log_location_prior)
+        for_raw, for_locations = [], []
+        for process, likelihood in zip(problem.processes, self._likelihoods, strict=True):
+            total.add_(likelihood.forward(raw[process.parameters], process.at(problem.times, locations)))
+            gradients = likelihood.backward()
+            for_raw.append(gradients[0])
+            for_locations.append(gradients[1])
+        for_latent, for_prior = locations_back(self._gather(for_locations))
+        self._latest = position.clone(), raw, locations
+        return total, torch.cat([parameters_back(torch.cat([*for_raw, for_prior])), for_latent.reshape(-1)])
+
+    def surrogate(self) -> "JointDensity | None":
+        if rough_engine(self.engine) == self.engine:
+            return None
+        return JointDensity(self.problem, self._typical, rough=True)
+
+    def latent_variance(self, position: Tensor) -> Tensor:
+        prior = self.problem.prior
+        return prior._variance(self.problem.split(position)[1])[: prior._smooth_rows].reshape(-1)
+
+    def observe(self, position: Tensor) -> dict[str, Tensor]:
+        if self._latest is None or not torch.equal(position, self._latest[0]):
+            self(position)
+        assert self._latest is not None
+        _, raw, locations = self._latest
+        observed = {
+            "parameters": self.problem.space.to_values(raw),
+            "self_excited": self._gather([likelihood.self_excited() for likelihood in self._likelihoods]),
+        }
+        return observed | ({"locations": locations} if self.problem.free_shape[0] else {})
+
+    def _gather(self, parts: list[Tensor]) -> Tensor:
+        """Put the processes' per-event values back in input order."""
+        if len(parts) == 1:
+            return parts[0]
+        whole = parts[0].new_empty((len(self.problem.times), *parts[0].shape[1:]))
+        for process, part in zip(self.problem.processes, parts, strict=True):
+            whole[process.members] = part
+        return whole

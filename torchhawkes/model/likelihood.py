@@ -1,0 +1,44 @@
+"""The Hawkes log-likelihood of one process and its gradients, put together from the two terms."""
+
+import torch
+from torch import Tensor
+
+from torchhawkes.model.component import declarations
+from torchhawkes.model.rate import Engine, History, Rate
+
+
+class Likelihood:
+    """log L = Σ log(background_i + trigger_i) - ∫ background - ∫ trigger.
+
+    `raw` holds the background's raw parameters, then the trigger's. The values given at construction
+    only lay the events out for speed.
+    """
+
+    def __init__(
+        self, background: Rate, trigger: Rate, raw: Tensor, history: History, engine: Engine
+    ) -> None:
+        self._sizes = [len(declarations(background)), len(declarations(trigger))]
+        background_raw, trigger_raw = raw.split_with_sizes(self._sizes)
+        self._background = background._term(background_raw, history, engine)
+        self._trigger = trigger._term(trigger_raw, history, engine)
+
+    def forward(self, raw: Tensor, history: History) -> Tensor:
+        """Return the log-likelihood, and keep each event's `log_rates`."""
+        background_raw, trigger_raw = raw.split_with_sizes(self._sizes)
+        self._log_background, background_integral = self._background.forward(background_raw, history, None)
+        self._log_trigger, trigger_integral = self._trigger.forward(
+            trigger_raw, history, self._log_background
+        )
+        self.log_rates = torch.logaddexp(self._log_background, self._log_trigger)
+        return self.log_rates.sum().sub_(background_integral).sub_(trigger_integral)
+
+    def self_excited(self) -> Tensor:
+        """Return the trigger's share of each event's rate in the latest `forward`."""
+        return (self._log_trigger - self._log_background).sigmoid_()
+
+    def backward(self) -> tuple[Tensor, Tensor]:
+        """Differentiate the latest `forward`, for the raw parameters and the locations."""
+        shares = self.self_excited()
+        background_gradient, from_background = self._background.backward(1 - shares)
+        trigger_gradient, from_trigger = self._trigger.backward(shares)
+        return torch.cat([background_gradient, trigger_gradient]), from_background + from_trigger

@@ -1,0 +1,91 @@
+"""The base class of location priors."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchhawkes.data.events import Events
+from torchhawkes.errors import InputError
+from torchhawkes.model.component import Component, substituted
+from torchhawkes.model.rate import Engine
+
+# Takes the likelihood's gradient for the locations to the posterior's, for the free coordinates and
+# for the prior's own raw parameters.
+PullBack = Callable[[Tensor], tuple[Tensor, Tensor]]
+# Takes the free coordinates and raw parameters to the locations, the log prior, and the chain rule.
+Evaluator = Callable[[Tensor, Tensor], tuple[Tensor, Tensor, PullBack]]
+
+
+class LocationPrior(Component):
+    """Where each event really happened, given where it was reported.
+
+    A subclass writes `offsets`, which turns standard normal noise into true minus reported locations.
+    The samplers move the noise, so no density and no Jacobian has to be written.
+    """
+
+    _reported: Tensor  # (N, D)
+    _moving: Tensor  # (M,): the events that have a row of free coordinates
+
+    def prepare(self, events: Events) -> None:
+        """Read what the prior needs from the events. Called once, on a copy, before a fit."""
+
+    def offsets(self, noise: Tensor) -> Tensor:
+        """Map independent standard normals (N, D), one row per event, to offsets (N, D), row by row."""
+        raise NotImplementedError(f"{type(self).__name__} must define offsets")
+
+    def _bind(self, events: Events) -> None:
+        """Tie the prior to its events. Subclasses that leave some events exact narrow `_moving`."""
+        if events.locations.shape[1] == 0:
+            raise InputError("The events have no coordinates: give data.coords, or data.lon and data.lat.")
+        self.register_buffer("_reported", events.locations, persistent=False)
+        self.register_buffer("_moving", torch.arange(len(events)), persistent=False)
+        self.prepare(events)
+
+    @property
+    def _smooth_rows(self) -> int:
+        """How many leading rows of the free coordinates a gradient sampler may move."""
+        return len(self._moving)
+
+    def _start(self, generator: torch.Generator) -> Tensor:
+        """Draw free coordinates (M, D) to start from, with a generator on the CPU."""
+        shape = (len(self._moving), self._reported.shape[1])
+        return torch.randn(shape, dtype=torch.float64, generator=generator).to(self._reported.device)
+
+    def _variance(self, free: Tensor) -> Tensor:
+        """Guess the posterior variance of the free coordinates."""
+        return torch.ones_like(free)
+
+    def _place(self, free: Tensor) -> Tensor:
+        """Map the free coordinates (M, D) to all the locations (N, D)."""
+        return self._add_offsets(self.offsets(free))
+
+    def _add_offsets(self, offsets: Tensor) -> Tensor:
+        if len(offsets) == len(self._reported):
+            return self._reported + offsets
+        return self._reported.index_add(0, self._moving, offsets)
+
+    def _of_moving(self, rows: Tensor) -> Tensor:
+        return rows if len(self._moving) == len(rows) else rows.index_select(0, self._moving)
+
+    def _evaluator(self, engine: Engine, approximate: bool) -> Evaluator:
+        """Return the function that a fit calls at every step. This one differentiates by autograd."""
+
+        def evaluate(free: Tensor, raw: Tensor) -> tuple[Tensor, Tensor, PullBack]:
+            inputs = free.detach().requires_grad_(), raw.detach().requires_grad_()
+            with torch.enable_grad(), substituted(self, inputs[1]):
+                locations = self._place(inputs[0])
+
+            def pull_back(gradient: Tensor) -> tuple[Tensor, Tensor]:
+                for_free, for_raw = torch.autograd.grad(locations, inputs, gradient, materialize_grads=True)
+                return for_free - free, for_raw
+
+            return locations.detach(), log_standard_normal(free), pull_back
+
+        return evaluate
+
+
+def log_standard_normal(noise: Tensor) -> Tensor:
+    """Return the joint log density of standard normal noise, less its constant."""
+    flat = noise.reshape(-1)
+    return flat.dot(flat).mul_(-0.5)

@@ -1,0 +1,46 @@
+"""Rounded coordinates: each event lies anywhere in a box about its reported location."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchhawkes.data.events import Events
+from torchhawkes.data.units import length_factor
+from torchhawkes.errors import InputError
+from torchhawkes.model.locations.sizes import Size, SizedPrior, read_sizes
+
+
+class BoxPrior(SizedPrior):
+    """Uniform over a box of full `width`, centred on the reported location: offset = width · (Φ(noise) - ½).
+
+    `width` is a number, a column, one of those per axis, or an array; `unit` is its unit, if not the
+    events' own. Instead, `decimals` says to how many places longitude and latitude were rounded.
+
+        BoxPrior(width=0.1)
+        BoxPrior(decimals=3)
+    """
+
+    def __init__(self, width: Size | None = None, *, decimals: int | None = None, unit: str | None = None):
+        super().__init__()
+        if (width is None) == (decimals is None):
+            raise InputError("A box needs locations.width or locations.decimals, and not both.")
+        if decimals is not None and (not isinstance(decimals, int) or not 0 <= decimals <= 12):
+            raise InputError(f"locations.decimals must be a whole number from 0 to 12, not {decimals!r}.")
+        self.width, self.decimals, self.unit = width, decimals, unit
+
+    def _read_sizes(self, events: Events) -> Tensor:
+        if self.width is not None:
+            return read_sizes(self.width, "width", events) * length_factor(self.unit, events.space_unit)
+        if events.projection is None:
+            raise InputError(
+                "locations.decimals is for longitude and latitude: give locations.width instead."
+            )
+        assert self.decimals is not None
+        return torch.tensor(events.projection.box_widths(events.to_numpy()[1], degrees=10.0**-self.decimals))
+
+    def _shape(self, noise: Tensor) -> Tensor:
+        return (noise * math.sqrt(0.5)).erf_().mul_(0.5)
+
+    def _shape_gradient(self, noise: Tensor, gradient: Tensor) -> Tensor:
+        return (noise * noise).mul_(-0.5).exp_().mul_(gradient).mul_(1 / math.sqrt(2 * math.pi))

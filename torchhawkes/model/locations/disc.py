@@ -1,0 +1,69 @@
+"""Events found late: each lies anywhere within a radius of its reported location."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchhawkes.data.events import Events
+from torchhawkes.data.units import area_factor, length_factor
+from torchhawkes.errors import InputError
+from torchhawkes.model.locations.sizes import Size, SizedPrior, read_sizes
+
+
+class DiscPrior(SizedPrior):
+    """Uniform over a disc (a ball, beyond two dimensions) about the reported location.
+
+    Give its `radius` or its `area`, as a number, a column or an array; `unit` is that size's unit, if
+    not the events' own. The noise keeps its direction, and its length goes through the χ² distribution
+    function: offset = radius · F(|noise|²)^(1/D) · noise / |noise|.
+
+        DiscPrior(radius="radius")
+        DiscPrior(area="DISCOVERYSIZE", unit="acres")
+    """
+
+    def __init__(self, radius: Size | None = None, *, area: Size | None = None, unit: str | None = None):
+        super().__init__()
+        if (radius is None) == (area is None):
+            raise InputError("A disc needs locations.radius or locations.area, and not both.")
+        self.radius, self.area, self.unit = radius, area, unit
+
+    def _read_sizes(self, events: Events) -> Tensor:
+        if self.radius is not None:
+            radii = read_sizes(self.radius, "radius", events, per_axis=False)
+            return radii * length_factor(self.unit, events.space_unit)
+        if events.locations.shape[1] != 2 and events.projection is None:
+            raise InputError("locations.area needs two coordinates: give locations.radius instead.")
+        assert self.area is not None
+        areas = read_sizes(self.area, "area", events, per_axis=False) * area_factor(
+            self.unit, events.space_unit
+        )
+        return (areas / math.pi).sqrt()
+
+    def _shape(self, noise: Tensor) -> Tensor:
+        return noise * _radial(noise)[2]
+
+    def _shape_gradient(self, noise: Tensor, gradient: Tensor) -> Tensor:
+        half_square, share, stretch = _radial(noise)
+        half_dim = noise.shape[1] / 2
+        # The elasticity of the stretch with respect to the noise's length.
+        log_density = half_dim * half_square.log() - half_square - math.lgamma(half_dim + 1)
+        elasticity = log_density.exp_().div_(share).sub_(1)
+        along = _row_dots(noise, gradient).mul_(elasticity).div_(half_square)
+        return torch.addcmul(gradient, along, noise, value=0.5).mul_(stretch)
+
+
+def _radial(noise: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Return |noise|² / 2, the share of the ball inside the image, and the factor that scales the noise."""
+    dim = noise.shape[1]
+    half_square = (0.5 * _row_dots(noise, noise)).clamp(min=1e-20)
+    if dim == 2:
+        share = -torch.expm1(-half_square)
+        return half_square, share, (0.5 * share / half_square).sqrt()
+    share = torch.special.gammainc(half_square.new_tensor(dim / 2), half_square)
+    return half_square, share, share ** (1 / dim) * (2 * half_square).rsqrt()
+
+
+def _row_dots(first: Tensor, second: Tensor) -> Tensor:
+    # torch sums over a short last axis several times more slowly than it multiplies by ones.
+    return (first * second).mv(first.new_ones(first.shape[1]))[:, None]

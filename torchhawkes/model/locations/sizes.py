@@ -1,0 +1,90 @@
+"""Location priors that stretch one shape by a size per event and axis, and the reading of those sizes."""
+
+from collections.abc import Sequence
+from numbers import Real
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchhawkes.data.columns import name_rows
+from torchhawkes.data.events import Events
+from torchhawkes.errors import InputError
+from torchhawkes.model.component import inherits
+from torchhawkes.model.locations.base import Evaluator, LocationPrior, PullBack, log_standard_normal
+from torchhawkes.model.rate import Engine
+
+# A number, a column's name, a list with one of those per axis, or an array of shape (N,) or (N, D).
+Size = float | str | Sequence[float | str] | np.ndarray | Tensor
+
+
+class SizedPrior(LocationPrior):
+    """offset = size · shape(noise). An event whose size is zero is exact, and has no free coordinates."""
+
+    _sizes: Tensor  # (M, D)
+
+    def _read_sizes(self, events: Events) -> Tensor:
+        """Return the sizes of all events, (N, D)."""
+        raise NotImplementedError
+
+    def _shape(self, noise: Tensor) -> Tensor:
+        """Map noise to the shape of size 1."""
+        raise NotImplementedError
+
+    def _shape_gradient(self, noise: Tensor, gradient: Tensor) -> Tensor:
+        """Apply the chain rule through `_shape`. By hand: autograd would cost as much as the likelihood."""
+        raise NotImplementedError
+
+    def prepare(self, events: Events) -> None:
+        sizes = self._read_sizes(events)
+        self._moving = sizes.gt(0).any(1).nonzero()[:, 0]
+        self.register_buffer("_sizes", sizes[self._moving], persistent=False)
+
+    def offsets(self, noise: Tensor) -> Tensor:
+        return self._sizes * self._shape(noise)
+
+    def _evaluator(self, engine: Engine, approximate: bool) -> Evaluator:
+        if not inherits(self, SizedPrior, "offsets"):
+            return super()._evaluator(engine, approximate)
+
+        def evaluate(free: Tensor, raw: Tensor) -> tuple[Tensor, Tensor, PullBack]:
+            def pull_back(gradient: Tensor) -> tuple[Tensor, Tensor]:
+                for_free = self._shape_gradient(free, self._of_moving(gradient) * self._sizes)
+                return for_free.sub_(free), torch.zeros_like(raw)
+
+            return self._place(free), log_standard_normal(free), pull_back
+
+        return evaluate
+
+
+def read_sizes(size: Size, option: str, events: Events, *, per_axis: bool = True) -> Tensor:
+    """Expand the user's `locations.<option>` to shape (N, D)."""
+    count, dim = events.locations.shape
+    if isinstance(size, np.ndarray | Tensor):
+        sizes = torch.as_tensor(size, dtype=torch.float64).cpu()
+        sizes = sizes[:, None] if sizes.shape == (count,) else sizes
+        if sizes.shape not in [(), (count, 1), *([(dim,), (count, dim)] if per_axis else [])]:
+            raise InputError(
+                f"locations.{option} has shape {tuple(size.shape)}, but there are {count} events."
+            )
+    elif isinstance(size, Sequence) and not isinstance(size, str):
+        if not per_axis or len(size) != dim:
+            allowed = f", or a list of {dim}, one per axis" if per_axis else ""
+            raise InputError(f"locations.{option} must be a number or a column{allowed}, not {list(size)}.")
+        sizes = torch.stack([_one_axis(part, option, events) for part in size], dim=1)
+    else:
+        sizes = _one_axis(size, option, events)[:, None]
+    sizes = sizes.expand(count, dim)
+    bad = ~(sizes.isfinite() & (sizes >= 0)).all(1)
+    if bad.any():
+        where = "" if bad.all() else f" in {name_rows(events.rows[bad.numpy()])}"
+        raise InputError(f"locations.{option} is negative or not finite{where}; use 0 for an exact location.")
+    return sizes
+
+
+def _one_axis(size: float | str, option: str, events: Events) -> Tensor:
+    if isinstance(size, str):
+        return events.numbers(size)
+    if isinstance(size, bool) or not isinstance(size, Real):
+        raise InputError(f"locations.{option} must be a number or the name of a column, not {size!r}.")
+    return torch.full((len(events),), float(size), dtype=torch.float64)

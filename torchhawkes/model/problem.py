@@ -1,0 +1,118 @@
+"""A model tied to its events: one process per group, the parameters of each, and the unknown locations."""
+
+import copy
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchhawkes.data.events import Events
+from torchhawkes.errors import InputError
+from torchhawkes.model.component import Component, declarations, raw_vector, substituted
+from torchhawkes.model.hawkes import HawkesModel, observed_history
+from torchhawkes.model.likelihood import Likelihood
+from torchhawkes.model.parameter_space import Parameter, ParameterSpace
+from torchhawkes.model.priors import Extent
+from torchhawkes.model.rate import Engine, History
+
+_ORDERED = {"trigger.space_scale": "background.space_scale", "trigger.time_scale": "background.time_scale"}
+_MIN_EVENTS = 3
+
+
+class Process(NamedTuple):
+    """The Hawkes process of one group, or of all events where there are no groups."""
+
+    group: str | None
+    members: Tensor | None  # indices of its events; None for all
+    history: History  # as reported
+    parameters: slice  # its part of the whole parameter vector
+
+    def take(self, per_event: Tensor) -> Tensor:
+        return per_event if self.members is None else per_event.index_select(0, self.members)
+
+    def at(self, times: Tensor, locations: Tensor) -> History:
+        """Return its history with every event at the given times and locations."""
+        return History(self.take(times), self.take(locations), *self.history[2:])
+
+
+class Problem:
+    """Everything that defines a posterior. It holds its own copy of the model.
+
+    A position is a flat vector: the free parameters, then the location prior's free coordinates.
+    """
+
+    def __init__(self, model: HawkesModel, events: Events, device: torch.device | str = "cpu") -> None:
+        self.model, self.events, self.device = copy.deepcopy(model), events, torch.device(device)
+        self.engine = self.model._engine(self.device)
+        self.prior = self.model.locations
+        self.prior._bind(events)
+        self.model.to(self.device)
+        self.times = events.times.to(self.device)
+        self.reported = self.prior._reported
+        self.processes: list[Process] = []
+        parameters: list[Parameter] = []
+        rates: dict[str, Component] = {"background": self.model.background, "trigger": self.model.trigger}
+        marks = {name: events.numbers(name).to(self.device) for name in self.model._columns}
+        for group in [None] if events.groups is None else np.unique(events.groups).tolist():
+            members = (
+                None if group is None else torch.tensor(np.flatnonzero(events.groups == group)).to(device)
+            )
+            history = self._history(group, members, marks)
+            own = self._parameters(rates, group, Extent.of(history.times, history.locations))
+            span = slice(len(parameters), len(parameters) + len(own))
+            self.processes.append(Process(group, members, history, span))
+            parameters += own
+        self.prior_parameters = slice(len(parameters), None)
+        parameters += self._parameters({"locations": self.prior}, None, Extent.of(self.times, self.reported))
+        parts = {**rates, "locations": self.prior}
+        self.model.priors._require_known([f"{p}.{name}" for p in parts for name in declarations(parts[p])])
+        self.space = ParameterSpace(parameters, self.device)
+        given = [raw_vector(rate) for _ in self.processes for rate in rates.values()]
+        self.given = torch.cat([*given, raw_vector(self.prior)]).to(self.device)  # raw; NaN where not given
+        self.free_shape = (len(self.prior._moving), self.reported.shape[1])
+
+    def split(self, position: Tensor) -> tuple[Tensor, Tensor]:
+        """Return views of the free parameters (P,) and the locations' free coordinates (M, D)."""
+        return position[: self.space.size], position[self.space.size :].view(self.free_shape)
+
+    def place(self, free: Tensor, raw: Tensor) -> Tensor:
+        """Return all the locations (N, D), from their free coordinates and the raw parameters."""
+        with torch.no_grad(), substituted(self.prior, raw[self.prior_parameters]):
+            return self.prior._place(free)
+
+    def likelihood(self, raw: Tensor, history: History, engine: Engine) -> Likelihood:
+        """Build an evaluator for one process, laid out for its raw parameters and this history."""
+        return Likelihood(self.model.background, self.model.trigger, raw, history, engine)
+
+    def _history(self, group: str | None, members: Tensor | None, marks: dict[str, Tensor]) -> History:
+        rows = slice(None) if members is None else members
+        times, locations = self.times[rows], self.reported[rows]
+        whose = "The data have" if group is None else f"Group {group!r} has"
+        if len(times) < _MIN_EVENTS:
+            raise InputError(f"{whose} {len(times)} events, and a fit needs at least {_MIN_EVENTS}.")
+        if (times == times[0]).all():
+            raise InputError(f"{whose} all events at one time, so none can explain another.")
+        if (locations == locations[0]).all():
+            raise InputError(f"{whose} all events at one location, so no spatial scale can be fitted.")
+        return observed_history(times, locations, self.events.window, {k: v[rows] for k, v in marks.items()})
+
+    def _parameters(self, parts: dict[str, Component], group: str | None, extent: Extent) -> list[Parameter]:
+        declared = {f"{p}.{name}": d for p in parts for name, d in declarations(parts[p]).items()}
+        prefix = "" if group is None else f"{group}."
+        priors = self.model.priors
+        return [
+            Parameter(
+                prefix + name,
+                declaration.unit,
+                declaration.positive,
+                *priors._resolve(name, declaration, extent),
+                below=prefix + _ORDERED[name] if priors.ordered and _ORDERED.get(name) in declared else None,
+            )
+            for name, declaration in declared.items()
+        ]
+
+
+def choose_device(backend: str) -> torch.device:
+    """Return the device that a fit with this back end runs on."""
+    return torch.device("cuda" if backend != "cpu" and torch.cuda.is_available() else "cpu")

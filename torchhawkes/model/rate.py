@@ -1,0 +1,104 @@
+"""What backgrounds and triggers have in common: each is one term of the rate of events."""
+
+from collections.abc import Mapping
+from typing import NamedTuple, Protocol
+
+import torch
+from torch import Tensor
+
+from torchhawkes.model.component import Component, substituted
+
+# Pairs per chunk. Autograd keeps a dozen or so tensors of this size, and small ones stay in cache.
+CHUNK_PAIRS = 2**19
+# The log of a rate of zero. Unlike -inf, it keeps logsumexp's gradient finite.
+LOG_ZERO = -1e300
+
+Marks = Mapping[str, Tensor]
+
+
+class History(NamedTuple):
+    """The N observed events of one process, in any order, and the window in which they were observed."""
+
+    times: Tensor  # (N,)
+    locations: Tensor  # (N, D)
+    start: float
+    end: float
+    marks: Marks  # the components' `columns`, each (N,)
+
+
+class Engine(NamedTuple):
+    """How the sums over pairs are computed."""
+
+    backend: str
+    tolerance: float
+    dtype: torch.dtype
+
+
+class Term(Protocol):
+    """Evaluates one component at its own events, over and over, without an autograd graph."""
+
+    def forward(self, raw: Tensor, history: History, log_floor: Tensor | None) -> tuple[Tensor, Tensor]:
+        """Return the log rate at each event and the rate's integral over the window.
+
+        `log_floor` is the rest of each event's rate, relative to which small pairs may be skipped.
+        """
+
+    def backward(self, shares: Tensor) -> tuple[Tensor, Tensor]:
+        """Differentiate sum(shares * log rate) - integral of the latest `forward`, for raw and locations."""
+
+
+class Rate(Component):
+    """A term of the rate. `columns` names the columns of the data that it reads as marks."""
+
+    columns: tuple[str, ...] = ()
+
+    def log_rate(self, times: Tensor, locations: Tensor, history: History) -> Tensor:
+        """Return the log rate at Q points, given as (Q,) and (Q, D), with shape (Q,)."""
+        raise NotImplementedError(f"{type(self).__name__} must define log_rate")
+
+    def integral(self, until: Tensor, history: History) -> Tensor:
+        """Integrate the rate over all space, from the window's start to each of the Q times `until`."""
+        raise NotImplementedError(f"{type(self).__name__} must define integral")
+
+    def _term(self, raw: Tensor, history: History, engine: Engine) -> Term:
+        """Return the fastest evaluator for events and parameters like these."""
+        return ChunkedTerm(self)
+
+
+def row_chunks(rows: int, history: History) -> list[slice]:
+    """Split query rows so that each chunk, against every event, holds a bounded number of pairs."""
+    step = max(1, CHUNK_PAIRS // max(1, len(history.times)))
+    return [slice(first, first + step) for first in range(0, rows, step)]
+
+
+class ChunkedTerm:
+    """Evaluates any component from its torch code, in O(N) memory: `backward` recomputes each chunk."""
+
+    def __init__(self, rate: Rate) -> None:
+        self._rate = rate
+
+    def forward(self, raw: Tensor, history: History, log_floor: Tensor | None) -> tuple[Tensor, Tensor]:
+        self._raw, self._history = raw, history
+        log_rates = torch.empty_like(history.times)
+        with torch.no_grad(), substituted(self._rate, raw):
+            for rows in row_chunks(len(log_rates), history):
+                log_rates[rows] = self._rate.log_rate(history.times[rows], history.locations[rows], history)
+            return log_rates, self._integral(history)
+
+    def backward(self, shares: Tensor) -> tuple[Tensor, Tensor]:
+        raw = self._raw.detach().requires_grad_()
+        locations = self._history.locations.detach().requires_grad_()
+        raw.grad, locations.grad = torch.zeros_like(raw), torch.zeros_like(locations)
+        history = self._history._replace(locations=locations)
+        for index, rows in enumerate(row_chunks(len(shares), history)):
+            with torch.enable_grad(), substituted(self._rate, raw):
+                log_rates = self._rate.log_rate(history.times[rows], locations[rows], history)
+                total = shares[rows].dot(log_rates.clamp(min=LOG_ZERO))
+                if index == 0:
+                    total = total - self._integral(history)
+                if total.requires_grad:
+                    total.backward(inputs=[raw, locations])
+        return raw.grad, locations.grad
+
+    def _integral(self, history: History) -> Tensor:
+        return self._rate.integral(history.times.new_full((1,), history.end), history)[0]
