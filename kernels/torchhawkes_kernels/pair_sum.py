@@ -87,6 +87,10 @@ def pair_sum(
         raise ValueError(f"dtype must be torch.float32 or torch.float64, not {dtype}.")
 
     backend = choose_backend(backend, locations.device)
+    if backend == "cpu":
+        from torchhawkes_kernels.cpu.pair_sum import CpuPairSum
+
+        return CpuPairSum(kind, times, locations, log_scales, tolerance=tolerance, dtype=dtype)
     if backend == "triton":
         from torchhawkes_kernels.gpu.pair_sum import TritonPairSum
 

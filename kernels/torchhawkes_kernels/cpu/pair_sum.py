@@ -1,0 +1,116 @@
+"""The pair sums on the CPU: SIMD, threads, and pruning with a guaranteed bound."""
+
+import math
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from torchhawkes_kernels.cpu import passes, threads, tiles
+from torchhawkes_kernels.pair_sum import Kind
+from torchhawkes_kernels.tiling import base_reach, event_order
+
+_LOG2_E = 1 / math.log(2)
+_GAUSSIAN_UNIT = math.sqrt(_LOG2_E / 2)
+# With fewer events than this to a thread, waking it costs more than it saves.
+_EVENTS_PER_SHARE = 400
+_NO_FLOOR = np.empty(0)
+
+
+def _reach(count: int, tolerance: float, dtype: torch.dtype) -> passes.Reach:
+    # Terms below 2**-most are close to underflow, and a tolerance below 2**-60 is lost in rounding.
+    most = 120.0 if dtype == torch.float32 else 1000.0
+    # The small margin covers the rounding of distances and lower bounds.
+    base = max(base_reach(count, max(tolerance, 2.0**-60)) * _LOG2_E, 1.0) + 0.01
+    if tolerance == 0:
+        return passes.Reach(base, math.inf, most)
+    # A rate that seems vanishingly small is better found by a search that narrows as it goes.
+    return passes.Reach(base, -math.inf, min(base + 100, most))
+
+
+def _array(name: str, tensor: Tensor, shape: tuple[int, ...]) -> NDArray[np.float64]:
+    array = (tensor.detach() if tensor.requires_grad else tensor).numpy()
+    if array.shape != shape:
+        raise ValueError(f"{name} must have shape {shape}, not {array.shape}.")
+    return np.ascontiguousarray(array, np.float64)
+
+
+class CpuPairSum:
+    """A `PairSum` for CPU tensors. It keeps scratch memory, so each Python thread needs its own."""
+
+    def __init__(
+        self,
+        kind: Kind,
+        times: Tensor,
+        locations: Tensor,
+        log_scales: Tensor,
+        *,
+        tolerance: float,
+        dtype: torch.dtype,
+    ) -> None:
+        self._count, self._dimension = locations.shape
+        self._trigger = kind == "trigger"
+        self._dense = tolerance == 0
+        self._reach = _reach(self._count, tolerance, dtype)
+        order = event_order(kind, times, locations, log_scales, tiles.TILE)
+        self._tiles = tiles.allocate(
+            order, self._dimension, np.float32 if dtype == torch.float32 else np.float64
+        )
+        tiles.set_times(self._tiles, _array("times", times, (self._count,)))
+        self._scales: tuple[float, ...] | None = None
+
+    @property
+    def pairs_evaluated(self) -> int:
+        """The terms that the latest `forward` computed, masked ones included; `backward` repeats them."""
+        return int(self._tiles.totals[:, tiles.PAIRS].sum())
+
+    @property
+    def flops_per_pair(self) -> int:
+        """Floating-point operations on one unmasked pair in both passes, with AVX-512; an FMA is two."""
+        exp2 = 10 if self._tiles.events.dtype == np.float32 else 14
+        term = 3 * self._dimension + (1 if self._trigger else 2) + exp2
+        events_served = 1 if self._trigger else 2
+        return (term + events_served) + (term + events_served + 4 + 4 * self._dimension)
+
+    def forward(
+        self, times: Tensor, locations: Tensor, log_scales: Tensor, log_floor: Tensor | None = None
+    ) -> Tensor:
+        shape = (self._count,)
+        time_array = _array("times", times, shape)
+        location_array = _array("locations", locations, (self._count, self._dimension))
+        floors = _NO_FLOOR if log_floor is None or self._dense else _array("log_floor", log_floor, shape)
+        log_sums = np.empty(shape)
+        self._scales = self._axis_scales(*log_scales.tolist())
+        while self._scales and not passes.forward(
+            self._call(), self._reach, time_array, location_array, floors, log_sums
+        ):
+            self._tiles.sums.fill(0)
+            if np.array_equal(self._tiles.points[:, 0], time_array[self._tiles.order], equal_nan=True):
+                self._scales = None
+            else:
+                tiles.set_times(self._tiles, time_array)
+        if not self._scales:
+            log_sums.fill(np.nan)
+        return torch.from_numpy(log_sums)
+
+    def backward(self, weights: Tensor) -> tuple[Tensor, Tensor]:
+        locations, scales = np.empty((self._count, self._dimension)), np.empty(2)
+        if self._scales:
+            passes.backward(self._call(), _array("weights", weights, (self._count,)), locations, scales)
+        else:
+            locations[:] = scales[:] = np.nan
+        return torch.from_numpy(locations), torch.from_numpy(scales)
+
+    def _axis_scales(self, log_space: float, log_time: float) -> tuple[float, ...] | None:
+        """Return what turns each axis into the kernel's units, or None if a scale is out of range."""
+        if not (-700 < log_space < math.inf and -700 < log_time < math.inf):
+            return None
+        time = math.exp(-log_time) * (_LOG2_E if self._trigger else _GAUSSIAN_UNIT)
+        return (time,) + (math.exp(-log_space) * _GAUSSIAN_UNIT,) * self._dimension
+
+    def _call(self) -> tuple[object, ...]:
+        team = threads.team(self._count // _EVENTS_PER_SHARE)
+        if team[2] > len(self._tiles.sums):
+            self._tiles = tiles.with_shares(self._tiles, team[2])
+        return team, self._tiles, self._scales, self._trigger
