@@ -50,17 +50,13 @@ def whole_tiles(count: Any) -> Any:
 
 
 def leaf_nodes(tiles: Any) -> Any:
-    """The nodes whose children are tiles. Like each level below the root, they fill whole parents."""
+    """The nodes whose children are tiles. After them, the k-th node is parent to nodes 16k to 16k + 15."""
     return whole_tiles(whole_tiles(tiles)) * TILE
 
 
 def allocate(order: NDArray[np.int64], dimension: int, dtype: DTypeLike) -> Tiles:
     tiles, axes = whole_tiles(len(order)), dimension + 1
-    level = leaf_nodes(tiles)
-    nodes = level + 1
-    while level > TILE:
-        level = leaf_nodes(level)
-        nodes += level
+    nodes = leaf_nodes(tiles) + math.ceil((leaf_nodes(tiles) - 1) / (TILE - 1))
     boxes = _aligned_zeros((nodes, 2 * axes + 1, TILE), np.float64)
     boxes[:, :axes], boxes[:, axes:] = np.inf, -np.inf
     flags = np.zeros((tiles, 4), np.int64)
