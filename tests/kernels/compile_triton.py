@@ -1,0 +1,64 @@
+"""Compile the Triton kernels with no device, and print what each uses as JSON. Run without the interpreter.
+
+    python tests/kernels/compile_triton.py TARGET DTYPE DIM
+"""
+
+import json
+import re
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import triton
+import triton.language as tl
+from triton.backends.compiler import GPUTarget
+from triton.compiler import ASTSource
+
+from torchhawkes_kernels.gpu.bmds import bmds_kernel
+from torchhawkes_kernels.gpu.pair_kernels import gradient_kernel, rate_kernel
+from torchhawkes_kernels.gpu.tiles import WARPS
+
+TARGETS = {
+    "sm_80": GPUTarget("cuda", 80, 32),
+    "sm_90": GPUTarget("cuda", 90, 32),
+    "gfx942": GPUTarget("hip", "gfx942", 64),
+}
+
+
+def build(kernel, target, dtype, constants):
+    types = dict.fromkeys(["stride", "count", "n_boxes", "n_places", "n_keys"], "i32")
+    types |= {"peaks": f"*{dtype}", "factors": f"*{dtype}", "places": "*i64", "keys": "*i64", "kept": "*i32"}
+    types |= dict.fromkeys(constants, "constexpr")
+    signature = {name: types.get(name, "*fp64") for name in kernel.arg_names}
+    constants = {name: value for name, value in constants.items() if name in signature}
+    # A launch would find these aligned, and the compiler lays out registers accordingly.
+    aligned = [i for i, (name, kind) in enumerate(signature.items()) if kind[0] == "*" or name == "stride"]
+    source = ASTSource(kernel, signature, constants, {(i,): [["tt.divisibility", 16]] for i in aligned})
+    return triton.compile(source, target=TARGETS[target], options={"num_warps": WARPS}).asm
+
+
+def resources(assembly):
+    if "cubin" in assembly:
+        tool = Path(triton.__file__).parent / "backends/nvidia/bin/cuobjdump"
+        with tempfile.NamedTemporaryFile(suffix=".cubin") as file:
+            Path(file.name).write_bytes(assembly["cubin"])
+            text = subprocess.check_output([tool, "--dump-resource-usage", file.name], text=True)
+        patterns = r"REG:(\d+)", r"STACK:(\d+)"
+    else:
+        text, patterns = assembly["amdgcn"], (r"\.vgpr_count:\s+(\d+)", r"; ScratchSize: (\d+)")
+    registers, spilled = (int(re.search(pattern, text)[1]) for pattern in patterns)
+    return {"registers": registers, "spilled_bytes": spilled, "atomics": "atomic" in assembly["ttir"]}
+
+
+def main(target, dtype, dim):
+    shape = {"DIM": int(dim), "WIDTH": triton.next_power_of_2(int(dim)), "DTYPE": tl.dtype(dtype)}
+    builds = {"bmds": build(bmds_kernel, target, dtype, shape)}
+    for kind in ("smoother", "trigger"):
+        for name, kernel in (("rate", rate_kernel), ("gradient", gradient_kernel)):
+            builds[f"{kind} {name}"] = build(kernel, target, dtype, shape | {"TRIGGER": kind == "trigger"})
+    print(json.dumps({name: resources(assembly) for name, assembly in builds.items()}))
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
