@@ -111,4 +111,6 @@ def _plain_ess(block: np.ndarray) -> np.ndarray:
     extra = correlation[rows, 2 * end]
     extra = np.where(pairs[rows, end] >= 0, extra, np.maximum(extra, 0))
     time = -1 + 2 * (np.minimum.accumulate(pairs, axis=1) * kept).sum(axis=1) + extra
+    # A tail indicator can be constant where the draws are not, and then says nothing of autocorrelation.
+    time = np.nan_to_num(time, nan=1.0)
     return chains * length / np.maximum(time, 1 / np.log10(chains * length))

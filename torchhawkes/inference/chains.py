@@ -30,7 +30,7 @@ def run_chains(
 ) -> list[ChainRecord]:
     """Run the chains numbered `chains` (by default all), continuing any that `store` holds.
 
-    `starts` has one position for each of the sampler's chains. `workers` is a number of processes (1 means this
+    `starts` has one position for each of `sampler.chains`. `workers` is a number of processes (1 means this
     one; the default fills the cores with `threads` threads each), or `Workers` that were started earlier. A
     chain's draws depend on `seed` and its number, and not on `workers`, `chains` or interruptions. On Ctrl-C
     or SIGTERM the chains save, and then KeyboardInterrupt or SystemExit is raised.

@@ -19,7 +19,7 @@ class Checkpoint:
 
 
 class Store(Protocol):
-    """Keeps each chain's latest checkpoint. It is copied to the workers, which save every `interval` seconds."""
+    """Keeps each chain's latest checkpoint. Workers get a copy, and save every `interval` seconds."""
 
     interval: float
 

@@ -13,7 +13,7 @@ _DIFFERENCE_STEP = 1e-4
 class Metric(NamedTuple):
     """A square root of the inverse mass matrix, over the coordinates that move.
 
-    `factor` is lower triangular and covers the leading parameters. `scale` has one entry per coordinate and is
+    `factor` is lower triangular and covers the leading parameters. `scale` covers all coordinates and is
     zero for the parameters, so that a leapfrog step can apply it without slicing.
     """
 

@@ -13,9 +13,9 @@ _MAX_SNAPSHOTS = 16
 class EventRecord:
     """The `count` kept draws of a quantity that has one row per event.
 
-    `mean` and `squares` (summed squared deviations) cover every draw of every event. `offsets` holds every draw
-    of every `stride`-th event, and `snapshot_offsets` every `snapshot_interval`-th draw of every event. Both are
-    float32 differences from `reference`, the first draw, so large coordinates lose no precision.
+    `mean` and `squares` (summed squared deviations) cover every draw of every event. `offsets` holds every
+    draw of every `stride`-th event, and `snapshot_offsets` every `snapshot_interval`-th draw of every event.
+    Both are float32 differences from `reference`, the first draw, so large coordinates lose no precision.
     """
 
     count: int
@@ -49,7 +49,7 @@ class EventRecord:
 
 @dataclass(frozen=True)
 class ChainRecord:
-    """One chain. `parameters` (iterations, P) and `stats` begin with `warmup` rows that `events` leaves out."""
+    """One chain. `parameters` (iterations, P) and `stats` begin with `warmup` rows, which `events` omits."""
 
     chain: int
     warmup: int
@@ -109,7 +109,7 @@ def _empty_events(first: np.ndarray) -> EventRecord:
 
 
 def _planned(record: EventRecord, draws: int) -> EventRecord:
-    """Make room for `draws` draws. Strides double, so a longer run tracks a subset of a shorter one's events."""
+    """Make room for `draws` draws. Strides double, so a longer run's events are among a shorter one's."""
     stride, reference = record.stride, record.reference
     while stride < len(reference) and 4 * draws * reference[::stride].size > _TRACKED_BYTES:
         stride *= 2

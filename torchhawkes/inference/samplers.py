@@ -58,7 +58,7 @@ class GradientSampler(Sampler):
         return self.gradient_kernel(target)
 
     def gradient_kernel(self, target: Target, moves: slice | None = None) -> HamiltonianKernel:
-        """Return the transition of the coordinates `moves` (by default all the smooth ones) given the rest."""
+        """Return the transition of the coordinates `moves` (by default the smooth ones) given the rest."""
         return HamiltonianKernel(target, self._trajectory, self.warmup, self.target_accept, moves)
 
     @abstractmethod

@@ -32,7 +32,7 @@ _POLL_SECONDS = 0.1
 class Workers:
     """`count` processes, which start at once and import torch and the modules in `preload` while they wait.
 
-    They are fresh interpreters that never import `__main__`, so scripts need no guard. Use as a context manager.
+    They never import `__main__`, so scripts need no guard. Use as a context manager.
     """
 
     def __init__(self, count: int, preload: Sequence[str] = ()) -> None:

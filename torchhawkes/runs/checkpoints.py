@@ -62,7 +62,7 @@ class CheckpointStore:
         return _read(path, chain) if path.exists() else None
 
     def records(self) -> list[ChainRecord]:
-        """Return every saved chain's record, finished or not, in order. This needs neither a target nor torch."""
+        """Return every saved chain's record, finished or not, in order. No target or torch is needed."""
         matches = (re.fullmatch(r"chain-(0|[1-9]\d*)\.npz", path.name) for path in self.folder.glob("*.npz"))
         chains = sorted(int(match[1]) for match in matches if match)
         return [_read(self._path(chain), chain).record for chain in chains]
@@ -112,7 +112,7 @@ def _read(path: Path, chain: int) -> Checkpoint:
         ) from error
     except (zipfile.BadZipFile, EOFError, KeyError, TypeError, ValueError, RuntimeError) as error:
         raise InputError(
-            f"{path} is damaged; restore it from a copy, or delete it and resume to run that chain again."
+            f"{path} is damaged; restore it, or delete it and resume to run that chain again."
         ) from error
 
 

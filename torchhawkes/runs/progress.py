@@ -11,7 +11,7 @@ _PLAIN_LINES = 10
 
 
 class ProgressMonitor:
-    """Shows one bar per chain on standard error. Where that is not a terminal, it prints at most ten lines."""
+    """Shows one bar per chain on standard error. If that is not a terminal, it prints up to ten lines."""
 
     def start(self, chains: Sequence[int], warmup: int, draws: int) -> None:
         self._warmup, self._length = warmup, warmup + draws
