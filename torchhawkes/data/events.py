@@ -97,7 +97,7 @@ class Events:
             _locations=locations,
             _spelling=spelling,
             groups=None if groups is None else as_labels(per_event(groups, "groups", len(times))),
-            window=_window(window, axis, spelling),
+            window=window_on_axis(window, axis, spelling),
             time_axis=axis,
             space_unit=space_unit and unit_name(space_unit, METRES, "space_unit"),
             projection=None,
@@ -142,7 +142,7 @@ class Events:
         from torchhawkes.data.numbers import parse_numbers
 
         name = find_column(name, self.columns)
-        numbers = parse_numbers(self.columns[name], self._spelling.decimal, name)
+        numbers = parse_numbers(self.columns[name], self._spelling, name)
         self._require(
             np.isfinite(numbers), name, "a number", f"state a value with data.fill=['{name}=VALUE'], or "
         )
@@ -157,7 +157,7 @@ class Events:
         from torchhawkes.data.times import onto_axis
 
         name = find_column(name, self.columns)
-        times = onto_axis(self.columns[name], self.time_axis, self._spelling, f"column {name!r}")
+        times = onto_axis(self.columns[name], self.time_axis, self._spelling, name)
         self._require(np.isfinite(times), name, "a time", "")
         return _tensor(times)
 
@@ -188,7 +188,7 @@ class Events:
             if moved.shape != self._locations.shape:
                 changes |= {"coordinate_names": _axis_names(moved.shape[1]), "projection": None}
         if window is not ...:
-            changes["window"] = _window(window, self.time_axis, self._spelling)
+            changes["window"] = window_on_axis(window, self.time_axis, self._spelling)
         return self._with(**changes)
 
     def fingerprint(self) -> str:
@@ -265,7 +265,8 @@ class Events:
             first = str(as_labels(self.columns[name][~good][:1])[0])
             raise InputError(
                 f"column {name!r} is not {what} in {name_rows(self.rows[~good])} (the first is "
-                f"{repr(first[:60]) if first else 'blank'}); {cure}drop blank rows with data.where=['{name}!=']"
+                f"{repr(first[:60]) if first else 'blank'}); {cure}drop blank rows with "
+                f"data.where=['{name}!=']"
             )
 
 
@@ -289,7 +290,8 @@ def _locations(values: Any, count: int) -> np.ndarray:
     return locations[:, None] if locations.ndim == 1 else locations
 
 
-def _window(window: Any, axis: TimeAxis, spelling: Spelling) -> tuple[float, float] | None:
+def window_on_axis(window: Any, axis: TimeAxis, spelling: Spelling) -> tuple[float, float] | None:
+    """A window of numbers or dates as numbers on `axis`."""
     if window is None:
         return None
     if isinstance(window, str) or not hasattr(window, "__len__") or len(window) != 2:

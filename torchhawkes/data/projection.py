@@ -43,7 +43,7 @@ class Projection:
         return np.stack(transformer.transform(*axes, direction="INVERSE")[:2], axis=-1)
 
     def box_sides(self, xy: ArrayLike, degrees: float) -> np.ndarray:
-        """(N, 2, D): the eastward and northward sides, as vectors, of a cell `degrees` across at each point."""
+        """(N, 2, D): the east and north sides, as vectors, of a cell `degrees` across at each point."""
         lonlat = self.to_degrees(xy)
         sides = []
         for half in np.eye(2) * degrees / 2:

@@ -1,31 +1,233 @@
 """Reading a file or a DataFrame into Events."""
 
-from typing import Any
+from __future__ import annotations
 
-from torchhawkes.data.events import Events
+import os
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from torchhawkes.data import roles
+from torchhawkes.data.columns import as_labels, find_column, listing, name_key
+from torchhawkes.data.events import Events, window_on_axis
+from torchhawkes.data.filters import Selection, apply_filter, fill_blanks
+from torchhawkes.data.numbers import narrow
+from torchhawkes.data.places import coordinate_notes, read_coordinates
+from torchhawkes.data.projection import choose_projection
+from torchhawkes.data.table import Table, read_table
+from torchhawkes.data.time_axis import TimeAxis
+from torchhawkes.data.times import NUMBER_FORMATS, axis_from, read_times
+from torchhawkes.data.units import METRES, SECONDS, unit_name
+from torchhawkes.errors import InputError
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+MIN_EVENTS = 3
 
 
 def read_events(
-    source: Any,
+    source: str | os.PathLike[str] | pd.DataFrame,
     *,
-    time: Any = None,
-    coords: Any = None,
-    group: Any = None,
-    time_unit: Any = None,
-    space_unit: Any = None,
-    window: Any = None,
-    **_: Any,
+    time: str | Sequence[str] | None = None,
+    coords: Sequence[str] | None = None,
+    lon: str | None = None,
+    lat: str | None = None,
+    group: str | None = None,
+    time_unit: str | None = None,
+    space_unit: str | None = None,
+    window: Sequence[Any] | None = None,
+    crs: str | int = "auto",
+    where: str | Sequence[str] = (),
+    fill: str | Sequence[str] = (),
+    drop_invalid: bool = False,
+    day_first: bool | None = None,
+    time_format: str | None = None,
+    time_zone: str | None = None,
+    sheet: str | None = None,
+    encoding: str | None = None,
+    separator: str | None = None,
+    decimal: str | None = None,
 ) -> Events:
-    import pandas as pd
+    """Read events from CSV, TSV, xlsx, Parquet or GeoJSON (gzipped or not), or from a DataFrame.
 
-    frame = source if isinstance(source, pd.DataFrame) else pd.read_csv(source)
-    coords = [c for c in "xy" if c in frame] if coords is None else list(coords)
-    return Events(
-        frame[time or "time"].to_numpy(),
-        frame[coords].to_numpy(float),
-        columns={c: frame[c].to_numpy() for c in frame},
-        groups=None if group is None else frame[group].to_numpy(),
-        time_unit=time_unit,
-        space_unit=space_unit,
-        window=window,
+    Whatever is not given is found from the file; where that is unclear, an InputError names the option.
+
+    Args:
+        time: the column of times, or several: [date, time of day] or [year, month, day, hour, ...].
+        coords: columns of flat coordinates; [] for none.
+        lon, lat: columns of degrees, which are projected by `crs`.
+        group: a column whose values each get a process of their own.
+        time_unit, space_unit: the file's units for plain numbers; the units wanted (days and km by
+            default) for dates and degrees.
+        window: the start and end of observation, as dates or on the events' time axis.
+        crs: "auto", "local", "earth" (Earth-centred, 3-D), or a projected CRS such as "EPSG:3338".
+        where: rules that rows must pass, such as "mag>=2.5", "53<lat<75", "type=a|b" or "error!=".
+        fill: values for blank cells, such as "error=5".
+        drop_invalid: drop and count rows with a missing or impossible time, place or group.
+        day_first: whether 01/02/2024 is 1 February.
+        time_format: a strptime pattern, "excel", "unix", "unix_ms", "decimal_year" or "number".
+        time_zone: the zone of dates that name none, such as "America/New_York".
+        sheet, encoding, separator, decimal: how the file is saved. `decimal` is "point" or "comma".
+    """
+    _check_options(source, drop_invalid, day_first, time_format)
+    time_unit = time_unit and unit_name(time_unit, SECONDS, "data.time_unit")
+    space_unit = space_unit and unit_name(space_unit, METRES, "data.space_unit")
+    given = {name_key(name) for option in (time, coords, lon, lat, group) for name in _as_list(option)}
+    table = read_table(
+        source,
+        lambda name: roles.is_usual(name) or name_key(name) in given,
+        sheet=sheet,
+        encoding=encoding,
+        separator=separator,
+        decimal=decimal,
     )
+    table.spelling = replace(
+        table.spelling, day_first=day_first, time_format=time_format, time_zone=time_zone
+    )
+    time_names = roles.time_columns(table, time)
+    place_names, degrees = roles.place_columns(table, coords, lon, lat)
+    group_names = [find_column(name, table.columns, "data.group") for name in _as_list(group)]
+    if not degrees and crs != "auto":
+        raise InputError("data.crs projects degrees, but the events have none; set data.lon and data.lat")
+    if coords is None and not degrees and any(name.lower() == "z" for name in table.columns):
+        table.notes.append("Column z was not used as a coordinate; to use it, list it in data.coords.")
+
+    selection = _select(table, _as_list(fill), _as_list(where), time_names, drop_invalid)
+    coordinates = read_coordinates(selection, place_names, degrees)
+    groups = _read_groups(selection, group_names)
+    times, axis, span = _read_times(selection, time_names, time_unit, window)
+    keep = selection.keep
+    times, coordinates, rows = times[keep], coordinates[keep], table.rows[keep]
+    groups = None if groups is None else groups[keep]
+    _check_enough(times, groups, selection)
+
+    if not degrees:
+        space_unit = roles.named_unit(place_names, space_unit, METRES, "data.space_unit")
+    notes = table.notes + coordinate_notes(coordinates, rows, place_names, degrees, space_unit)
+    place: dict[str, Any] = {"coordinate_names": tuple(place_names)}
+    if degrees:
+        space_unit = space_unit or "km"
+        projection, warnings = choose_projection(coordinates, crs, space_unit)
+        coordinates, notes, place = (
+            projection.from_degrees(coordinates),
+            notes + warnings,
+            {"projection": projection},
+        )
+    columns = {
+        name: values[keep] if table.typed or name in group_names else narrow(values, table.spelling)[keep]
+        for name, values in table.columns.items()
+    }
+    return Events(times, coordinates, groups=groups, space_unit=space_unit, window=span)._with(
+        **place,
+        time_axis=axis,
+        columns=columns,
+        rows=rows,
+        dropped=selection.dropped,
+        notes=notes,
+        roles={"time": time_names, "coordinates": place_names, "group": group_names},
+        source=table.source,
+        _spelling=table.spelling,
+    )
+
+
+def _as_list(option: Any) -> list[str]:
+    if option is None:
+        return []
+    return [str(item) for item in ([option] if isinstance(option, str | int | float) else option)]
+
+
+def _check_options(source: Any, drop_invalid: Any, day_first: Any, time_format: Any) -> None:
+    if source is None:
+        raise InputError("no events were given; name a file with data.path=FILE")
+    for option, value in (("drop_invalid", drop_invalid), ("day_first", day_first)):
+        if value not in (None, True, False):
+            raise InputError(f"data.{option} must be true or false, not {value!r}")
+    if time_format not in (None, *NUMBER_FORMATS) and "%" not in str(time_format):
+        raise InputError(
+            "data.time_format must be a pattern such as '%d/%m/%Y %H:%M', or one of "
+            f"{', '.join(NUMBER_FORMATS)}"
+        )
+
+
+def _select(
+    table: Table, fill: list[str], where: list[str], time_names: list[str], drop_invalid: bool
+) -> Selection:
+    filled = [(rule, fill_blanks(table, rule)) for rule in fill]
+    selection = Selection(table, drop_invalid)
+    for rule in where:
+        apply_filter(selection, rule, time_names)
+    for rule, blank in filled:
+        if count := (blank & selection.keep).sum():
+            table.notes.append(f"Blank cells were filled with {rule} in {count:,} of the rows.")
+    return selection
+
+
+def _read_groups(selection: Selection, names: list[str]) -> np.ndarray | None:
+    if not names:
+        return None
+    if len(names) > 1:
+        raise InputError("data.group must be one column")
+    groups = as_labels(selection.table.columns[names[0]])
+    selection.reject(groups == "", names, "blank")
+    distinct = np.unique(groups[selection.keep])
+    selection.table.check_encoding(distinct)
+    folded = np.strings.lower(distinct)
+    if len(set(folded)) < len(distinct):
+        values, counts = np.unique(folded, return_counts=True)
+        alike = listing(distinct[np.isin(folded, values[counts > 1])])
+        selection.table.notes.append(f"The groups {alike} differ only in letter case, and were kept apart.")
+    return groups
+
+
+def _read_times(
+    selection: Selection, names: list[str], unit: str | None, window: Any
+) -> tuple[np.ndarray, TimeAxis, tuple[float, float] | None]:
+    """Every row's time, the axis that it is on, and the window on that axis."""
+    table = selection.table
+    # Rows that are filtered out still help to tell day from month.
+    dates = read_times({name: table.columns[name] for name in names}, table.spelling, unit)
+    table.notes += dates.notes
+    if dates.day_first is not None:
+        table.spelling = replace(table.spelling, day_first=dates.day_first)
+    if dates.values.dtype.kind == "M":
+        problem = "missing or not a date" + (
+            ", or unclear at a clock change" if table.spelling.time_zone else ""
+        )
+        selection.reject(np.isnat(dates.values), names, problem, "correct the file, set data.time_format")
+        axis = axis_from(dates._replace(values=dates.values[selection.keep]), unit)
+        times = axis.from_dates(dates.values)
+    else:
+        times = dates.values
+        selection.reject(~np.isfinite(times), names, "missing or not a number")
+        axis = TimeAxis(roles.named_unit(names, unit, SECONDS, "data.time_unit"))
+        kept = times[selection.keep]
+        if axis.unit != "years" and len(kept) and kept.min() >= 1500 and kept.max() < 2100:
+            verdict = f"read as {axis.unit}" if axis.unit else "read as such; set data.time_unit to be sure"
+            table.notes.append(f"The times look like calendar years, and were {verdict}.")
+            axis = TimeAxis(axis.unit or "years")
+    span = window_on_axis(window, axis, table.spelling)
+    if span is not None:
+        selection.reject((times < span[0]) | (times > span[1]), names, "outside data.window", "widen it")
+    return times, axis, span
+
+
+def _check_enough(times: np.ndarray, groups: np.ndarray | None, selection: Selection) -> None:
+    if len(times) < MIN_EVENTS:
+        dropped = "".join(f"; {count:,} dropped: {reason}" for reason, count in selection.dropped.items())
+        hints = "".join(f"; {note}" for note in selection.table.notes if note.startswith("data.where"))
+        raise InputError(
+            f"too few events: {len(times)}, where at least {MIN_EVENTS} are needed{dropped}{hints}"
+        )
+    if np.ptp(times) == 0:
+        raise InputError("all the events have the same time; check data.time")
+    if groups is not None:
+        labels, first, index = np.unique(groups, return_index=True, return_inverse=True)
+        varied = np.bincount(index, weights=times != times[first][index]) > 0
+        if not varied.all():
+            raise InputError(
+                f"data.group: {listing(labels[~varied])} have one event, or one time for all their events; "
+                "leave them out with data.where"
+            )

@@ -1,0 +1,11 @@
+"""The largest inputs that are read."""
+
+from torchhawkes.errors import InputError
+
+LIMITS = {"bytes": 2_000_000_000, "rows": 10_000_000, "columns": 20_000, "places": 20_000}
+
+
+def check_limit(count: int, what: str) -> None:
+    """Refuse more than the limit of `what`."""
+    if count > LIMITS[what]:
+        raise InputError(f"the table has more than the limit of {LIMITS[what]:,} {what}; use a part of it")
