@@ -1,5 +1,6 @@
 """The log-likelihood of Bayesian multidimensional scaling (BMDS), with its gradients, on every back end."""
 
+from dataclasses import dataclass
 from typing import Protocol
 
 import torch
@@ -53,8 +54,25 @@ def bmds_sum(
     if backend == "triton":
         from torchhawkes_kernels.gpu.bmds import TritonBmdsSum
 
-        return TritonBmdsSum(places, distances, keys, kept, dtype)
-    return ChunkedBmdsSum(places, distances, keys, kept, dtype)
+        return _Checked(TritonBmdsSum(places, distances, keys, kept, dtype), len(places))
+    if backend == "cpu":
+        from torchhawkes_kernels.cpu.bmds import CpuBmdsSum
+
+        return _Checked(CpuBmdsSum(places, distances, keys, kept, dtype, approximate), len(places))
+    return _Checked(ChunkedBmdsSum(places, distances, keys, kept, dtype), len(places))
+
+
+@dataclass(frozen=True)
+class _Checked:
+    """Refuses locations of the wrong shape, which the compiled passes would read without complaint."""
+
+    inner: BmdsSum
+    count: int
+
+    def __call__(self, locations: Tensor, log_sigma: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        if locations.ndim != 2 or len(locations) != self.count or locations.numel() == 0:
+            raise ValueError(f"locations must have shape ({self.count}, D), not {tuple(locations.shape)}.")
+        return self.inner(locations, log_sigma)
 
 
 def _check(places: Tensor, distances: Tensor, dtype: torch.dtype) -> None:
