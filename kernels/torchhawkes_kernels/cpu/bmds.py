@@ -16,7 +16,7 @@ from torchhawkes_kernels.cpu.tiles import _aligned_zeros as aligned_zeros
 
 _BLOCK_ROWS = 64
 _EVENTS_PER_SHARE = 300
-# Expanding two places costs about as much as a few hundred pairs, so only a few small ones are worth it.
+# An expansion costs about as much as a dozen pairs an event, so only a few small places are worth it.
 _CLOUD_SIZE, _SMALL_CLOUDS = 16, 64
 # Coordinates are measured from one event, or, for the pairs within a cloud, from its centroid.
 _COMMON_FRAME, _CLOUD_FRAME = range(2)
@@ -49,8 +49,10 @@ class CpuBmdsSum:
 
         n_clouds = max(min((sizes > 1).sum(), _SMALL_CLOUDS), (sizes >= _CLOUD_SIZE).sum())
         first_cloud = len(sizes) - n_clouds if approximate else len(sizes)
-        self._cloud_places, self._cloud_starts = by_size[first_cloud:], starts[first_cloud * len(kept) :]
-        self._blocks = _list_blocks(starts, len(kept), first_cloud)
+        self._cloud_places = by_size[first_cloud:][::-1]
+        ranges = np.column_stack([starts[:-1], starts[1:]]).reshape(len(sizes), len(kept), 2)
+        self._cloud_cells = ranges[first_cloud:][::-1].copy()
+        self._other_cells = ranges[:first_cloud].reshape(-1, 2)
         self._prepared_for = (0, 0)
 
     def __call__(self, locations: Tensor, log_sigma: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -64,38 +66,32 @@ class CpuBmdsSum:
             self._prepare(points.shape[1], team[2])
         pairs, clouds = self._pairs, self._clouds
 
-        value = sigma_slope = 0.0
-        gradient = np.zeros(points.shape)
+        gradient, result = np.zeros(points.shape), np.empty(points.shape)
         _set_frame(pairs.frames[_COMMON_FRAME], points, points[-1], 1.0)
         if len(self._cloud_places):
             offsets = np.zeros(points.shape)
-            bmds_clouds.take_moments(clouds, points, offsets, 1 / sigma)
-            value, sigma_slope = bmds_clouds.expand(clouds, self._expanded, log_scale)
-            bmds_clouds.spread_forces(clouds, offsets, gradient, 1 / sigma)
+            bmds_clouds.expand(clouds, points, offsets, gradient, 1 / sigma)
             _set_frame(pairs.frames[_CLOUD_FRAME], offsets, np.zeros(points.shape[1]), sigma)
         sum_pairs(team, pairs, sigma)
+        _collect(result, self._order, gradient, pairs.forces, 1 / sigma)
 
         count, squares, log_cdfs, slopes = pairs.totals.sum(axis=0).tolist()
+        expanded_count, value, sigma_slope = clouds.totals.tolist()
+        count += expanded_count
         value -= count * (log_scale + LOG_SQRT_TWO_PI) + 0.5 * squares / sigma**2 + log_cdfs
         sigma_slope += squares / sigma**2 + slopes / sigma - count
-        result = np.empty(points.shape)
-        _collect(result, self._order, gradient, pairs.forces, sigma**-2)
-        return (
-            torch.from_numpy(np.array(value)),
-            torch.from_numpy(result),
-            torch.from_numpy(np.array(sigma_slope)),
-        )
+        scalars = torch.tensor([value, sigma_slope], dtype=torch.float64)
+        return scalars[0], torch.from_numpy(result), scalars[1]
 
     def _prepare(self, dim: int, shares: int) -> None:
-        n_clouds = len(self._cloud_places)
         table = self._distances[np.ix_(self._cloud_places, self._cloud_places)]
-        self._clouds = bmds_clouds.make_clouds(self._cloud_starts, table, self._kept.astype(np.float64), dim)
+        self._clouds = bmds_clouds.make_clouds(self._cloud_cells, table, self._kept, dim)
         # An odd multiple, or the axes could all compete for the same sets of the cache.
         length = (-(-len(self._order) // PADDING) | 1) * PADDING
         self._pairs = Pairs(
             axes=tuple(range(dim)),
-            blocks=self._blocks,
-            skipped=np.zeros(n_clouds**2 + 1, np.int8),
+            blocks=self._list_blocks(),
+            skipped=self._clouds.expanded.reshape(-1),
             places=self._places,
             keys=self._keys,
             distances=self._distances,
@@ -104,31 +100,34 @@ class CpuBmdsSum:
             forces=aligned_zeros((shares, dim, length), self._dtype),
             totals=np.zeros((shares, 4)),
         )
-        self._expanded = self._pairs.skipped[1:].view(np.bool_).reshape(n_clouds, n_clouds)
         self._prepared_for = (dim, shares)
 
     def __getstate__(self) -> dict[str, Any]:
-        # A copy would lose the scratch's alignment, and the memory that `_expanded` shares with it.
+        # A copy would lose the scratch's alignment, and the memory that `skipped` shares with `expanded`.
         return self.__dict__ | {"_prepared_for": (0, 0)}
 
+    def _list_blocks(self) -> NDArray[np.int64]:
+        """Cover each pair once."""
+        n_clouds, padded = self._clouds.distances.shape
+        never = n_clouds * padded
+        blocks = [
+            (*rows, rows[0], len(self._order), _COMMON_FRAME, never) for rows in _rows(self._other_cells)
+        ]
+        spans = [(cells[0, 0], cells[-1, 1]) for cells in self._cloud_cells]
+        for cloud, cells in enumerate(self._cloud_cells):
+            for rows in _rows(cells):
+                blocks.append((*rows, rows[0], spans[cloud][1], _CLOUD_FRAME, never))
+                blocks.extend((*rows, *spans[q], _COMMON_FRAME, cloud * padded + q) for q in range(cloud))
+        return np.array(blocks, np.int64)
 
-def _list_blocks(starts: NDArray[np.int64], n_keys: int, first_cloud: int) -> NDArray[np.int64]:
-    """Cover each pair once, given the first event of each cell. Entry 0 of `skipped` is never set."""
-    cloud_starts = starts[first_cloud * n_keys :: n_keys].tolist()
-    n_clouds, blocks = len(cloud_starts) - 1, []
-    for cell in np.flatnonzero(np.diff(starts)).tolist():
-        cloud = cell // n_keys - first_cloud
-        for first in range(starts[cell], starts[cell + 1], _BLOCK_ROWS):
-            rows = first, min(first + _BLOCK_ROWS, starts[cell + 1])
-            if cloud < 0:
-                blocks.append((*rows, first, starts[-1], _COMMON_FRAME, 0))
-                continue
-            blocks.append((*rows, first, cloud_starts[cloud + 1], _CLOUD_FRAME, 0))
-            blocks.extend(
-                (*rows, *cloud_starts[other : other + 2], _COMMON_FRAME, 1 + cloud * n_clouds + other)
-                for other in range(cloud + 1, n_clouds)
-            )
-    return np.array(blocks, np.int64)
+
+def _rows(cells: NDArray[np.int64]) -> list[tuple[int, int]]:
+    """Cut cells into ranges that are small enough to share out evenly among threads."""
+    return [
+        (row, min(row + _BLOCK_ROWS, end))
+        for first, end in cells.tolist()
+        for row in range(first, end, _BLOCK_ROWS)
+    ]
 
 
 @compiled
@@ -142,11 +141,13 @@ def _set_frame(frame: NDArray[Any], points: NDArray[Any], origin: NDArray[Any], 
 def _collect(
     result: NDArray[Any], order: NDArray[Any], gradient: NDArray[Any], forces: NDArray[Any], scale: float
 ) -> None:
-    """Add each share's forces to `gradient`, and write that to `result` in the caller's order."""
-    for share in range(len(forces)):
+    """Add up the expansion's gradient and each share's forces, in the caller's order and units."""
+    for share in range(1, len(forces)):
         for axis in range(result.shape[1]):
             for event in range(len(order)):
-                gradient[event, axis] += forces[share, axis, event] * scale
-    for event in range(len(order)):
-        for axis in range(result.shape[1]):
-            result[order[event], axis] = gradient[event, axis]
+                forces[0, axis, event] += forces[share, axis, event]
+    for axis in range(result.shape[1]):
+        for event in range(len(order)):
+            result[np.uint64(order[event]), axis] = (
+                gradient[event, axis] + forces[0, axis, event] * scale
+            ) * scale

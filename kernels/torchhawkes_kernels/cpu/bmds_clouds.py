@@ -1,185 +1,246 @@
-"""BMDS terms between two places, expanded to second order about their centroids.
+"""BMDS terms between two places, expanded to second order about the centroid of the larger.
 
-A cloud is the events of one place, and a cell is those of them that share a fold key. For clouds whose
-centroids are `c` apart, a pair's term f(|c + u|) becomes f + g·u + u'Hu/2, so the sum over pairs needs only
-each cell's count, sum and scatter matrix. With e = c / |c|, g = f' e and H = (f' / |c|) I + bend e e', where
-bend = f'' - f' / |c|. Lengths are in units of sigma throughout.
+A cloud is the events of one place, and a cell is those of them that share a fold key. An event's partners
+in a cloud have a count n, a mean and a scatter matrix S. If the event lies z from that mean, in direction
+e, its terms f with them add up to about
+
+    n f(z) + trace(H S) / 2,  where H = (f' / z) I + bend e e' and bend = f'' - f' / z.
+
+The smaller place's events are taken one by one: fewer distances hold them, so they spread more widely.
+Lengths are in units of sigma, in float64. The gradient is the exact derivative of the expansion.
 """
 
-import math
-from typing import NamedTuple
+from collections.abc import Sequence
+from itertools import combinations_with_replacement
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from torchhawkes_kernels.bmds_chunked import LOG_SQRT_TWO_PI
 from torchhawkes_kernels.compiled import compiled
+from torchhawkes_kernels.cpu.bmds_math import WIDE, dot, inverse_sqrt, log_cdf_and_slope, sqrt
+from torchhawkes_kernels.cpu.trace import (
+    FLOAT64,
+    Array,
+    Value,
+    Variable,
+    constant,
+    loop,
+    select,
+    traced,
+    when,
+)
+from torchhawkes_kernels.cpu.vector_math import fma, maximum, native_lanes, pack, reduce, sum_each
 
-Array = NDArray[np.float64]
-
-# The third-order term of a pair of clouds may have this standard deviation, in log units, were their events
-# drawn afresh. It changes far less between nearby draws.
-_THIRD_ORDER_BUDGET = 0.1
+# The third-order term of a pair of clouds may have about this standard deviation, in log units, were their
+# events drawn afresh. It changes less between nearby draws.
+_THIRD_ORDER_BUDGET = 0.05
+# Rows of `Clouds.outlines`. SKEW is the root of the sum of offsets to the sixth power.
+_SIZE, _RADIUS, _SKEW, _CENTROID = range(4)
 
 
 class Clouds(NamedTuple):
-    """The layout of C clouds with K cells each, and room for their moments."""
+    """C clouds, largest first, of K cells each. The last axis of most arrays runs over clouds, padded.
 
-    axes: tuple[int, ...]  # A tuple, because numba then knows D and unrolls the loops over it.
-    starts: NDArray[np.int64]  # (C * K + 1,) the first event of each cell
-    distances: Array  # (C, C)
-    kept: Array  # (K, K)
-    counts: Array  # (C, K)
-    partner_counts: Array  # (C, K) the events of a cloud that an event with a given key is paired with
-    centroids: Array  # (C, D)
-    spreads: Array  # (C, 2) the largest offset, and the root of the sum of offsets to the sixth power
-    sums: Array  # (C, K, D)
-    partner_sums: Array  # (C, K, D)
-    scatters: Array  # (C, K, D, D)
-    forces: Array  # (C, K, D) an event's gradient is force + stiffness @ offset
-    stiffnesses: Array  # (C, K, D, D)
-    vectors: Array  # (2, D)
+    A record is one number, a vector of D, and the upper triangle of a D × D matrix.
+    """
+
+    axes: Any  # a tuple of length D
+    cells: Any  # (C, K, 2): the range of events in each cell
+    distances: Any  # (C, clouds): NaN except towards larger clouds
+    kept: Any  # (K, K)
+    expanded: Any  # (C + 1, clouds): 1 for the pairs of clouds that were summed here, and 0 in the last row
+    outlines: Any  # (3 + D, clouds)
+    moments: Any  # (K, record, clouds): count, sum and scatter of a cell's offsets from the cloud's centroid
+    partners: Any  # (K, record, clouds): count, mean offset and scatter of the partners of a key
+    pulls: Any  # (K, record, clouds): the sums of the gradient and of H over the events with a key
+    totals: Any  # (3,): the number of pairs, and their sum and slope in log sigma, less the normaliser
 
 
-def make_clouds(starts: NDArray[np.int64], distances: Array, kept: Array, dim: int) -> Clouds:
-    cells = (len(distances), len(kept))
-    counts = np.diff(starts).reshape(cells).astype(np.float64)
-    shapes = [(dim,), (2,), *[(len(kept), *[dim] * rank) for rank in (1, 1, 2, 1, 2)]]
-    room = [np.zeros((len(distances), *shape)) for shape in shapes]
-    return Clouds._make(
-        [tuple(range(dim)), starts, distances, kept, counts, counts @ kept, *room, np.zeros((2, dim))]
-    )
+def make_clouds(cells: NDArray[np.int64], distances: NDArray[Any], kept: NDArray[Any], dim: int) -> Clouds:
+    count, record = len(cells), 1 + dim + dim * (dim + 1) // 2
+    padded = max(8, count + -count % 8)
+    table = np.full((count, padded), np.nan)
+    table[:, :count] = np.where(np.tri(count, k=-1, dtype=bool), distances, np.nan)
+    moments, partners, pulls = np.zeros((3, len(kept), record, padded))
+    expanded, outlines = np.zeros((count + 1, padded)), np.zeros((_CENTROID + dim, padded))
+    weights, axes = kept.astype(np.float64), tuple(range(dim))
+    return Clouds(axes, cells, table, weights, expanded, outlines, moments, partners, pulls, np.zeros(3))
+
+
+class _Term(NamedTuple):
+    """The geometry of a vector of pairs, and the derivatives of log Phi. Masked lanes have z = e = 0."""
+
+    z: Value
+    inverse: Value
+    direction: list[Value]
+    log_cdf: list[Value]
+    residual: Value
+    slope: Value
+    bend: Value
+
+    @classmethod
+    def at(cls, offsets: Sequence[Value], observed: Value, mask: Value) -> "_Term":
+        square = dot(offsets, offsets)
+        inverse = select(mask, inverse_sqrt(maximum(square, 1e-300)), 0.0)
+        z, zone = square * inverse, WIDE[FLOAT64]
+        value, first = (select(z < zone.limit, x, 0.0) for x in log_cdf_and_slope(z, zone))
+        second = -first * (z + first)
+        third = -second * (z + first) - first * (1.0 + second)
+        residual = select(mask, observed - z, 0.0)
+        slope = residual - first
+        bend = -1.0 - second - slope * inverse
+        direction = [offset * inverse for offset in offsets]
+        return cls(z, inverse, direction, [value, first, second, third], residual, slope, bend)
+
+
+class _Expansion:
+    """Traces the pass. `points`, `offsets` and `gradient` have shape (N, D)."""
+
+    def __init__(self, clouds: Clouds, points: Array, offsets: Array, gradient: Array, scale: Value) -> None:
+        self.clouds, self.points, self.offsets, self.gradient = clouds, points, offsets, gradient
+        self.scale, self.dim, self.lanes = scale, len(clouds.axes), native_lanes(FLOAT64)
+        self.axes, self.n_keys = range(self.dim), clouds.kept.shape[0]
+        self.triangle = list(combinations_with_replacement(self.axes, 2))
+        self.totals = self._zeros(3, self.lanes)
+
+    def take_moments(self, cloud: Value) -> None:
+        cells, outlines = self.clouds.cells, self.clouds.outlines
+        first, end = cells.load(cloud, 0, 0), cells.load(cloud, self.n_keys - 1, 1)
+        (total,), (largest, sixth) = self._zeros(1, self.dim), self._zeros(2, 0)
+        for event in loop(first, end):
+            total.value += self.points.load(event, lanes=self.dim)
+        size = (end - first).to(FLOAT64)
+        centroid = total.value * (self.scale / size)
+        for key in loop(0, self.n_keys):
+            total, *rows = self._zeros(1 + self.dim, self.dim)
+            first, end = cells.load(cloud, key, 0), cells.load(cloud, key, 1)
+            for event in loop(first, end):
+                offset = fma(self.points.load(event, lanes=self.dim), self.scale, -centroid)
+                self.offsets.store(offset, event)
+                parts = self._split(offset)
+                total.value += offset
+                for row, part in zip(rows, parts, strict=True):
+                    row.value = fma(offset, part, row.value)
+                square = dot(parts, parts)
+                largest.value = maximum(largest.value, square)
+                sixth.value = fma(square * square, square, sixth.value)
+            scatter = [rows[a].value.lane(b) for a, b in self.triangle]
+            for field, value in enumerate([(end - first).to(FLOAT64), *self._split(total.value), *scatter]):
+                self.clouds.moments.store(value, key, field, cloud)
+        for field, value in enumerate([size, sqrt(largest.value), sqrt(sixth.value), *self._split(centroid)]):
+            outlines.store(value, field, cloud)
+
+    def find_partners(self, key: Value, at: Value) -> None:
+        sums = self._zeros(1 + self.dim + len(self.triangle), self.lanes)
+        for other in loop(0, self.n_keys):
+            for field, total in enumerate(sums):
+                moment = self.clouds.moments.load(other, field, at, lanes=self.lanes)
+                total.value = fma(moment, self.clouds.kept.load(key, other), total.value)
+        count, *rest = (total.value for total in sums)
+        mean = [total / maximum(count, 1.0) for total in rest[: self.dim]]
+        scatter = [x - rest[a] * mean[b] for x, (a, b) in zip(rest[self.dim :], self.triangle, strict=True)]
+        for field, value in enumerate([count, *mean, *scatter]):
+            self.clouds.partners.store(value, key, field, at)
+
+    def add_cloud(self, cloud: Value, at: Value) -> None:
+        """Sum a cloud's events against those of a vector of larger clouds that are tight enough."""
+        own = [self.clouds.outlines.load(field, cloud) for field in range(_CENTROID + self.dim)]
+        others = [self.clouds.outlines.load(field, at, lanes=self.lanes) for field in range(len(own))]
+        observed = self.clouds.distances.load(cloud, at, lanes=self.lanes) * self.scale
+        offsets = [a - b for a, b in zip(own[_CENTROID:], others[_CENTROID:], strict=True)]
+        term = _Term.at(offsets, observed, observed.equals(observed))
+        third_order = own[_SIZE] * others[_SKEW] * fma(abs(term.bend), term.inverse, abs(term.log_cdf[3]))
+        tight = (third_order < 6 * _THIRD_ORDER_BUDGET) & (own[_RADIUS] + others[_RADIUS] < 0.5 * term.z)
+        self.clouds.expanded.store(select(tight, observed.like(1.0), 0.0), cloud, at)
+        with when(tight.bits().differs(0)):
+            for key in loop(0, self.n_keys):
+                count, mean, scatter = self._record(self.clouds.partners, key, at, self.lanes)
+                centre = [a + b for a, b in zip(others[_CENTROID:], mean, strict=True)]
+                count = select(tight, count, 0.0)
+                trace = sum((scatter[a][a] for a in self.axes[1:]), scatter[0][0])
+                pulls = self._zeros(self.dim + len(self.triangle), self.lanes)
+                for event in loop(*(self.clouds.cells.load(cloud, key, edge) for edge in range(2))):
+                    offsets = [self.points.load(event, a) * self.scale - centre[a] for a in self.axes]
+                    self._add_event(event, _Term.at(offsets, observed, tight), count, scatter, trace, pulls)
+                for field, pull in enumerate(pulls, 1):
+                    self.clouds.pulls.add(pull.value, key, field, at)
+
+    def _add_event(
+        self, event: Value, term: _Term, count: Value, scatter: Any, trace: Value, pulls: list[Variable]
+    ) -> None:
+        z, inverse, direction, (log_cdf, first, second, third), residual, slope, bend = term
+        turned = [dot(row, direction) for row in scatter]
+        radial = dot(turned, direction)
+        # What the cloud's width adds to the sum of the distances.
+        lengthening = 0.5 * (trace - radial) * inverse
+        value = lengthening * slope - count * fma(0.5 * residual, residual, log_cdf)
+        value -= 0.5 * radial * (1.0 + second)
+        sigma_slope = count * fma(residual, residual, z * first) + radial * fma(0.5 * z, third, 1.0 + second)
+        sigma_slope += lengthening * fma(z, second, first - 2.0 * residual)
+        for total, part in zip(self.totals, (count, value, sigma_slope), strict=True):
+            total.value += part
+
+        along = count * slope + bend * (lengthening - radial * inverse) - 0.5 * third * radial
+        forces = [fma(along, direction[a], bend * inverse * turned[a]) for a in self.axes]
+        for pull, force in zip(pulls, forces, strict=False):
+            pull.value += force
+        for pull, (a, b) in zip(pulls[self.dim :], self.triangle, strict=True):
+            start = pull.value + slope * inverse if a == b else pull.value
+            pull.value = fma(bend * direction[a], direction[b], start)
+        padding = max(self.lanes, 1 << (self.dim - 1).bit_length()) - self.dim
+        self.gradient.add(sum_each(forces + [z.like(0.0)] * padding).shuffle(self.axes), event)
+
+    def pull_members(self, cloud: Value, key: Value) -> None:
+        """Give a cell's events their gradient as partners, which is linear in their offsets."""
+        force, *stiffness = self._zeros(1 + self.dim, self.dim)
+        for other in loop(0, self.n_keys):
+            count, mean, _ = self._record(self.clouds.partners, other, cloud, 0)
+            _, pull, hessian = self._record(self.clouds.pulls, other, cloud, 0)
+            with when(self.clouds.kept.load(key, other) > 0.0):
+                rows = [pack(row) for row in hessian]
+                force.value -= pack(pull) / maximum(count, 1.0) + dot(rows, mean)
+                for total, row in zip(stiffness, rows, strict=True):
+                    total.value += row
+        for event in loop(*(self.clouds.cells.load(cloud, key, edge) for edge in range(2))):
+            offset = [self.offsets.load(event, a) for a in self.axes]
+            self.gradient.add(force.value + dot([row.value for row in stiffness], offset), event)
+
+    def _record(self, array: Array, key: Value, at: Value, lanes: int) -> tuple[Value, list[Value], Any]:
+        fields = [array.load(key, i, at, lanes=lanes) for i in range(1 + self.dim + len(self.triangle))]
+        upper = dict(zip(self.triangle, fields[1 + self.dim :], strict=True))
+        matrix = [[upper[min(a, b), max(a, b)] for b in self.axes] for a in self.axes]
+        return fields[0], fields[1 : 1 + self.dim], matrix
+
+    def _split(self, vector: Value) -> list[Value]:
+        return [vector.lane(a) for a in self.axes]
+
+    @staticmethod
+    def _zeros(count: int, lanes: int) -> list[Variable]:
+        return [Variable(constant(0.0, FLOAT64, lanes)) for _ in range(count)]
+
+
+@traced
+def _expand(clouds: Clouds, points: Array, offsets: Array, gradient: Array, scale: Value) -> None:
+    expansion = _Expansion(clouds, points, offsets, gradient, scale)
+    n_clouds, n_keys = clouds.cells.shape[:2]
+    for cloud in loop(0, n_clouds):
+        expansion.take_moments(cloud)
+    for key in loop(0, n_keys):
+        for at in loop(0, n_clouds, expansion.lanes):
+            expansion.find_partners(key, at)
+    for cloud in loop(0, n_clouds):
+        for at in loop(0, cloud, expansion.lanes):
+            expansion.add_cloud(cloud, at)
+    for cloud in loop(0, n_clouds):
+        for key in loop(0, n_keys):
+            expansion.pull_members(cloud, key)
+    for field, total in enumerate(expansion.totals):
+        clouds.totals.store(reduce(total.value), field)
 
 
 @compiled
-def take_moments(clouds: Clouds, points: Array, offsets: Array, inverse_sigma: float) -> None:
-    """Fill the moments, and `offsets` from the centroids, from `points` of shape (N, D)."""
-    dim, (n_clouds, n_keys) = len(clouds.axes), clouds.counts.shape
-    starts, centroids, sums, scatters = clouds.starts, clouds.centroids, clouds.sums, clouds.scatters
-    sums.fill(0.0)
-    scatters.fill(0.0)
-    for p in range(n_clouds):
-        first, last = starts[p * n_keys], starts[(p + 1) * n_keys]
-        for a in range(dim):
-            total = 0.0
-            for i in range(first, last):
-                total += points[i, a]
-            centroids[p, a] = total * inverse_sigma / (last - first)
-        largest = sixth = 0.0
-        for k in range(n_keys):
-            for i in range(starts[p * n_keys + k], starts[p * n_keys + k + 1]):
-                square = 0.0
-                for a in range(dim):
-                    offset = points[i, a] * inverse_sigma - centroids[p, a]
-                    offsets[i, a] = offset
-                    square += offset * offset
-                    sums[p, k, a] += offset
-                    for b in range(a + 1):
-                        scatters[p, k, a, b] += offset * offsets[i, b]
-                largest = max(largest, square)
-                sixth += square * square * square
-            for a in range(dim):
-                for b in range(a):
-                    scatters[p, k, b, a] = scatters[p, k, a, b]
-        clouds.spreads[p, 0], clouds.spreads[p, 1] = math.sqrt(largest), math.sqrt(sixth)
-        for k in range(n_keys):
-            for a in range(dim):
-                total = 0.0
-                for other in range(n_keys):
-                    total += clouds.kept[k, other] * sums[p, other, a]
-                clouds.partner_sums[p, k, a] = total
-
-
-@compiled
-def expand(clouds: Clouds, expanded: NDArray[np.bool_], log_sigma: float) -> tuple[float, float]:
-    """Mark the pairs of clouds that are tight enough, and return their sum and its slope in log sigma."""
-    dim, (n_clouds, n_keys) = len(clouds.axes), clouds.counts.shape
-    starts, centroids, spreads, counts = clouds.starts, clouds.centroids, clouds.spreads, clouds.counts
-    forces, stiffnesses, scatters = clouds.forces, clouds.stiffnesses, clouds.scatters
-    direction, turned = clouds.vectors[0], clouds.vectors[1]
-    forces.fill(0.0)
-    stiffnesses.fill(0.0)
-    inverse_sigma = math.exp(-log_sigma)
-    value = sigma_slope = 0.0
-    for first in range(n_clouds):
-        for second in range(first + 1, n_clouds):
-            square = 0.0
-            for a in range(dim):
-                direction[a] = centroids[first, a] - centroids[second, a]
-                square += direction[a] * direction[a]
-            z = math.sqrt(square)
-            inverse = 1 / z
-            residual = clouds.distances[first, second] * inverse_sigma - z
-            cdf = 1 - 0.5 * math.erfc(z * math.sqrt(0.5))
-            # The first three derivatives of log Phi, and then of the whole term.
-            log_1 = math.exp(-0.5 * square - LOG_SQRT_TWO_PI) / cdf
-            log_2 = -log_1 * (z + log_1)
-            log_3 = -log_2 * (z + log_1) - log_1 * (1 + log_2)
-            slope = residual - log_1
-            bend = -1 - log_2 - slope * inverse
-
-            size_first = starts[(first + 1) * n_keys] - starts[first * n_keys]
-            size_second = starts[(second + 1) * n_keys] - starts[second * n_keys]
-            skew = size_second * spreads[first, 1] + size_first * spreads[second, 1]
-            tight = skew * (abs(bend) * inverse + abs(log_3)) < 6 * _THIRD_ORDER_BUDGET
-            expanded[first, second] = tight and spreads[first, 0] + spreads[second, 0] < 0.5 * z
-            if not expanded[first, second]:
-                continue
-
-            # Over the pairs: their number, and the sums of e·u, |u|² and (e·u) u, which is `turned`.
-            pairs = along = trace = 0.0
-            for a in range(dim):
-                direction[a] *= inverse
-                turned[a] = 0.0
-            for p, q, sign in ((first, second, 1.0), (second, first, -1.0)):
-                for k in range(n_keys):
-                    partners = clouds.partner_counts[q, k]
-                    own_along = partner_along = 0.0
-                    for a in range(dim):
-                        own_along += direction[a] * clouds.sums[p, k, a]
-                        partner_along += direction[a] * clouds.partner_sums[q, k, a]
-                    pairs += 0.5 * partners * counts[p, k]
-                    along += sign * partners * own_along
-                    pull = sign * partners * slope - bend * partner_along
-                    for a in range(dim):
-                        own, partner = clouds.sums[p, k, a], clouds.partner_sums[q, k, a]
-                        trace += partners * scatters[p, k, a, a] - own * partner
-                        forces[p, k, a] += pull * direction[a] - slope * inverse * partner
-                        stiffnesses[p, k, a, a] += partners * slope * inverse
-                        total, weight = 0.0, partners * bend * direction[a]
-                        for b in range(dim):
-                            total += scatters[p, k, a, b] * direction[b]
-                        for b in range(a + 1):
-                            stiffnesses[p, k, a, b] += weight * direction[b]
-                        turned[a] += partners * total - own * partner_along
-            radial = 0.0
-            for a in range(dim):
-                radial += direction[a] * turned[a]
-
-            shift = along + 0.5 * (trace - radial) * inverse
-            term = -log_sigma - LOG_SQRT_TWO_PI - 0.5 * residual * residual - math.log(cdf)
-            value += pairs * term + shift * slope - 0.5 * radial * (1 + log_2)
-            sigma_slope += pairs * (residual * residual - 1 + z * log_1)
-            sigma_slope += shift * (log_1 + z * log_2 - 2 * residual) + radial * (1 + log_2 + 0.5 * z * log_3)
-            # H changes with the centroids, of which every event carries an equal share.
-            pull = 0.5 * (bend * inverse * (trace - 3 * radial) - log_3 * radial)
-            for a in range(dim):
-                force = pull * direction[a] + bend * inverse * turned[a]
-                for k in range(n_keys):
-                    forces[first, k, a] += force / size_first
-                    forces[second, k, a] -= force / size_second
-    return value, sigma_slope
-
-
-@compiled
-def spread_forces(clouds: Clouds, offsets: Array, gradient: Array, inverse_sigma: float) -> None:
-    """Add the gradient of the expanded terms to each event's row of `gradient`."""
-    dim, (n_clouds, n_keys) = len(clouds.axes), clouds.counts.shape
-    for p in range(n_clouds):
-        for k in range(n_keys):
-            for i in range(clouds.starts[p * n_keys + k], clouds.starts[p * n_keys + k + 1]):
-                for a in range(dim):
-                    total = clouds.forces[p, k, a]
-                    for b in range(dim):
-                        total += clouds.stiffnesses[p, k, max(a, b), min(a, b)] * offsets[i, b]
-                    gradient[i, a] += total * inverse_sigma
+def expand(clouds: Clouds, points: Any, offsets: Any, gradient: Any, inverse_sigma: float) -> None:
+    """Fill `expanded`, `totals` and the `offsets` from centroids, and add sigma times the gradient."""
+    clouds.pulls.fill(0.0)
+    _expand((clouds, points, offsets, gradient, inverse_sigma))

@@ -1,7 +1,7 @@
-"""The functions of a distance that BMDS needs, on traced vectors, with no division or square root."""
+"""The functions of a distance that BMDS needs, on traced vectors."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -26,10 +26,21 @@ NARROW = {FLOAT32: Zone(0.5, 5), FLOAT64: Zone(0.5, 9)}
 WIDE = {FLOAT32: Zone(5.5, 17), FLOAT64: Zone(7.5, 35)}
 
 
+def dot(first: Sequence[Value], second: Sequence[Value]) -> Value:
+    total = first[0] * second[0]
+    for left, right in zip(first[1:], second[1:], strict=True):
+        total = fma(left, right, total)
+    return total
+
+
+def sqrt(x: Value) -> Value:
+    return call(f"llvm.sqrt.{x.suffix}", x.ir.type, x)
+
+
 def inverse_sqrt(x: Value) -> Value:
-    """For one native vector of positive normal numbers, to rounding."""
+    """For one native vector of positive normal numbers, to rounding. Division and `sqrt` are much slower."""
     if not target().avx512:
-        return x.like(1.0) / call(f"llvm.sqrt.{x.suffix}", x.ir.type, x)
+        return x.like(1.0) / sqrt(x)
     name, terms = ("ps", 1) if x.dtype == FLOAT32 else ("pd", 3)
     every_lane = Value(ir.IntType(x.lanes)(-1))
     guess = call(f"llvm.x86.avx512.rsqrt14.{name}.512", x.ir.type, x, x, every_lane)

@@ -11,7 +11,7 @@ import math
 from typing import Any, NamedTuple
 
 from torchhawkes_kernels.compiled import compiled
-from torchhawkes_kernels.cpu.bmds_math import NARROW, WIDE, inverse_sqrt, log_cdf_and_slope
+from torchhawkes_kernels.cpu.bmds_math import NARROW, WIDE, dot, inverse_sqrt, log_cdf_and_slope
 from torchhawkes_kernels.cpu.threads import parallel
 from torchhawkes_kernels.cpu.trace import (
     FLOAT32,
@@ -43,7 +43,7 @@ class Pairs(NamedTuple):
 
     axes: Any  # a tuple of length D
     blocks: Any  # (blocks, 6)
-    skipped: Any  # int8
+    skipped: Any  # not 0 for the blocks to leave out
     places: Any  # (N,)
     keys: Any  # (N,)
     distances: Any  # (P, P)
@@ -96,10 +96,8 @@ class _Share:
     def _measure(self, point: list[Value], frame: Value, base: Value, span: tuple[Value, Value]) -> None:
         """Fill `lengths`, and `pushes` with their inverses."""
         for at in loop(span[0], (span[1] + (self.step - 1)) & -self.step, self.lanes):
-            first, *rest = self._offsets(point, frame, base + at)
-            square = first * first
-            for offset in rest:
-                square = fma(offset, offset, square)
+            offsets = self._offsets(point, frame, base + at)
+            square = dot(offsets, offsets)
             # Coincident points have no offset, so any finite push gives them a gradient of 0.
             inverse = inverse_sqrt(maximum(square, 1e-36 if self.dtype == FLOAT32 else 1e-300))
             self.lengths.store(square * inverse, at)
