@@ -119,7 +119,7 @@ def _wildfires(cache: Path) -> pd.DataFrame:
 def _cases(cache: Path) -> pd.DataFrame:
     import pandas as pd
 
-    cases = pd.read_csv(_download(_CASES, cache), float_precision="round_trip")
+    cases = pd.read_csv(_download(_CASES, cache))
     cases = cases.rename(columns={"taxa": "strain", "date": "time"})
     cases["subtype"] = [subtype for subtype, count in _SUBTYPE_BLOCKS.items() for _ in range(count)]
     return cases[["strain", "subtype", "time", "country", "location", "lon", "lat"]]
@@ -131,10 +131,8 @@ def _country_distances(cache: Path) -> pd.DataFrame:
 
     cases = _cases(cache)
     countries = cases.groupby(cases["strain"].map(_place))["country"].unique()
-    country_of = {place: found[0] for place, found in countries.items() if len(found) == 1}
-    strains = pd.read_csv(
-        _download(_STRAIN_DISTANCES, cache), sep="\t", index_col=0, float_precision="round_trip"
-    )
+    country_of = {place: found[0] for place, found in countries.items() if place and len(found) == 1}
+    strains = pd.read_csv(_download(_STRAIN_DISTANCES, cache), sep="\t", index_col=0)
     position = {
         country_of[place]: i for i, place in enumerate(map(_place, strains.index)) if place in country_of
     }
@@ -146,5 +144,5 @@ def _country_distances(cache: Path) -> pd.DataFrame:
 
 
 def _place(strain: str) -> str:
-    """The place in a name such as A/New-York/3/2010."""
-    return re.sub("[^a-z]", "", strain.split("/")[1].lower())
+    """The place in a name such as A/New-York/3/2010; "" if the name has none."""
+    return re.sub("[^a-z]", "", "".join(strain.lower().split("/")[1:2]))

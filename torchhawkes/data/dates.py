@@ -152,6 +152,8 @@ def _days(
 def _fields(text: str) -> tuple[str, ...] | None:
     if re.fullmatch(r"\d{8}", text):
         return text[:4], text[4:6], text[6:]
+    if re.fullmatch(r"\d{4}-\d\d", text):
+        return text[:4], text[5:], "1"
     text = re.sub(r"(?<=\d)(st|nd|rd|th)\b| of\b", "", text)
     if not re.fullmatch(r"[0-9a-z][-0-9a-z/., 年月日]*", text):
         return None

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -81,7 +82,7 @@ def read_distances(
     """
     from torchhawkes.data.table import read_table
 
-    expected = {key for keys in _LONG_NAMES for key in keys if len(key) > 1}
+    expected = {key for keys in _LONG_NAMES[:2] for key in keys if len(key) > 1}
     labelled_index = hasattr(source, "columns") and set(map(str, source.columns)) == set(
         map(str, source.index)
     )  # type: ignore[union-attr]
@@ -118,7 +119,6 @@ def _long_columns(table: Table) -> list[str] | None:
     found = [[name for name in names if name_key(name) in keys] for keys in _LONG_NAMES]
     if all(len(matches) == 1 for matches in found) and not _shared_labels(table):
         return [matches[0] for matches in found]
-    names = [name for name in names if name != "column 1"]
     if len(names) == 3 and not _shared_labels(table):
         first, second = (set(as_labels(table.columns[name])) for name in names[:2])
         if names[1] in first | second or names[0] in first | second:
@@ -131,7 +131,9 @@ def _long_columns(table: Table) -> list[str] | None:
 def _shared_labels(table: Table) -> bool:
     """Whether most of the header's names also label rows, as in a square table."""
     first, *others = table.columns
-    return 2 * len(set(others) & set(as_labels(table.columns[first]))) > len(others)
+    return 2 * len(set(map(name_key, others)) & set(map(name_key, as_labels(table.columns[first])))) > len(
+        others
+    )
 
 
 def _labels(table: Table, name: str) -> np.ndarray:
@@ -163,19 +165,28 @@ def _numbers(table: Table, names: list[str]) -> np.ndarray:
 
 def _from_square(table: Table) -> Distances:
     names = list(table.columns)
+    # With no labels, a symmetric matrix's first row and column would pass for them.
+    if re.fullmatch(r"0([.,]0*)?([eE][-+]0+)?( \(column 1\))?", names[0]):
+        raise InputError("the matrix has no labels; name the places in a header and in a first column")
     # A numbered index may come before the labels.
     if len(names) > 2 and not _shared_labels(table) and names[-1] in as_labels(table.columns[names[1]]):
         names = names[1:]
     labels, across = _labels(table, names[0]), names[1:]
     _check_distinct(labels)
-    if set(labels) != set(across):
+    # R, for one, turns "Hong Kong" into "Hong.Kong" in a header.
+    loose = {name_key(name): name for name in across}
+    if set(labels) == set(across):
+        across = labels.tolist()
+    elif len(loose) == len(across) == len(labels) and set(loose) == set(map(name_key, labels)):
+        across = [loose[name_key(label)] for label in labels]
+    else:
         only_rows = listing(sorted(set(labels) - set(across))) or "none"
         only_columns = listing(sorted(set(across) - set(labels))) or "none"
         raise InputError(
             f"rows and columns must have the same labels (only rows: {only_rows}; only columns: "
             f"{only_columns}); or give a long table with the columns from, to, distance"
         )
-    return Distances(labels, _numbers(table, labels.tolist()).T)
+    return Distances(labels, _numbers(table, across).T)
 
 
 def _from_long(table: Table, names: list[str]) -> Distances:

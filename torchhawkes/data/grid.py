@@ -28,10 +28,11 @@ def find_header(rows: Sequence[Sequence[str]], expected: Expected) -> tuple[int,
         raise InputError("the table is empty")
     wordy = [not any(re.match(r"[-+.,]?\d", c) or c.lower() in BLANKS for c in row[:50]) for row in cells]
     hits = [sum(not re.search(r"[,;|\t]", c) and expected(c) for c in row[:50]) for row in cells]
-    if named := [i for i, count in enumerate(hits) if count > (0 if wordy[i] else 1)]:
+    width = Counter(len(row) for row in reversed(cells) if row).most_common(1)[0][0]
+    plausible = [wordy[i] and len(row) >= width - 1 for i, row in enumerate(cells)]
+    if named := [i for i, count in enumerate(hits) if count > (0 if plausible[i] else 1)]:
         best = max(named, key=lambda i: (hits[i], len(cells[i])))
         return best, hits[best]
-    width = Counter(len(row) for row in reversed(cells) if row).most_common(1)[0][0]
     full = [i for i, row in enumerate(cells) if len(row) >= max(width - 1, min(width, 2))]
     while len(full) > 1 and wordy[full[1]] and len(cells[full[1]]) >= len(cells[full[0]]):
         full.pop(0)

@@ -11,6 +11,7 @@ import numpy as np
 
 from torchhawkes.data import roles
 from torchhawkes.data.columns import as_labels, find_column, listing, name_key
+from torchhawkes.data.dates import Dates
 from torchhawkes.data.events import Events, window_on_axis
 from torchhawkes.data.filters import Selection, apply_filter, fill_blanks
 from torchhawkes.data.numbers import narrow
@@ -96,9 +97,13 @@ def read_events(
         table.notes.append("Column z was not used as a coordinate; to use it, list it in data.coords.")
 
     selection = _select(table, _as_list(fill), _as_list(where), time_names, drop_invalid)
+    dates = _read_dates(selection, time_names, time_unit)
     coordinates = read_coordinates(selection, place_names, degrees)
     groups = _read_groups(selection, group_names)
-    times, axis, span = _read_times(selection, time_names, time_unit, window)
+    times, axis = _on_axis(selection, dates, time_names, time_unit)
+    span = window_on_axis(window, axis, table.spelling)
+    if span is not None:
+        selection.reject((times < span[0]) | (times > span[1]), time_names, "outside data.window", "widen it")
     keep = selection.keep
     times, coordinates, rows = times[keep], coordinates[keep], table.rows[keep]
     groups = None if groups is None else groups[keep]
@@ -116,8 +121,9 @@ def read_events(
             notes + warnings,
             {"projection": projection},
         )
+    as_text = {name for name in table.columns if table.typed or name in group_names or roles.is_code(name)}
     columns = {
-        name: values[keep] if table.typed or name in group_names else narrow(values, table.spelling)[keep]
+        name: (values if name in as_text else narrow(values, table.spelling))[keep]
         for name, values in table.columns.items()
     }
     return Events(times, coordinates, groups=groups, space_unit=space_unit, window=span)._with(
@@ -182,12 +188,9 @@ def _read_groups(selection: Selection, names: list[str]) -> np.ndarray | None:
     return groups
 
 
-def _read_times(
-    selection: Selection, names: list[str], unit: str | None, window: Any
-) -> tuple[np.ndarray, TimeAxis, tuple[float, float] | None]:
-    """Every row's time, the axis that it is on, and the window on that axis."""
+def _read_dates(selection: Selection, names: list[str], unit: str | None) -> Dates:
+    """Every row's time. Rows that are filtered out still help to tell day from month."""
     table = selection.table
-    # Rows that are filtered out still help to tell day from month.
     dates = read_times({name: table.columns[name] for name in names}, table.spelling, unit)
     table.notes += dates.notes
     if dates.day_first is not None:
@@ -197,21 +200,25 @@ def _read_times(
             ", or unclear at a clock change" if table.spelling.time_zone else ""
         )
         selection.reject(np.isnat(dates.values), names, problem, "correct the file, set data.time_format")
-        axis = axis_from(dates._replace(values=dates.values[selection.keep]), unit)
-        times = axis.from_dates(dates.values)
     else:
-        times = dates.values
-        selection.reject(~np.isfinite(times), names, "missing or not a number")
-        axis = TimeAxis(roles.named_unit(names, unit, SECONDS, "data.time_unit"))
-        kept = times[selection.keep]
-        if axis.unit != "years" and len(kept) and kept.min() >= 1500 and kept.max() < 2100:
-            verdict = f"read as {axis.unit}" if axis.unit else "read as such; set data.time_unit to be sure"
-            table.notes.append(f"The times look like calendar years, and were {verdict}.")
-            axis = TimeAxis(axis.unit or "years")
-    span = window_on_axis(window, axis, table.spelling)
-    if span is not None:
-        selection.reject((times < span[0]) | (times > span[1]), names, "outside data.window", "widen it")
-    return times, axis, span
+        selection.reject(~np.isfinite(dates.values), names, "missing or not a number")
+    return dates
+
+
+def _on_axis(
+    selection: Selection, dates: Dates, names: list[str], unit: str | None
+) -> tuple[np.ndarray, TimeAxis]:
+    """Every row's time as a number, and the axis that it is on."""
+    kept = dates.values[selection.keep]
+    if kept.dtype.kind == "M":
+        axis = axis_from(dates._replace(values=kept), unit)
+        return axis.from_dates(dates.values), axis
+    unit = roles.named_unit(names, unit, SECONDS, "data.time_unit")
+    if unit != "years" and len(kept) and kept.min() >= 1500 and kept.max() < 2100:
+        verdict = f"read as {unit}" if unit else "read as such; set data.time_unit to be sure"
+        selection.table.notes.append(f"The times look like calendar years, and were {verdict}.")
+        unit = unit or "years"
+    return dates.values, TimeAxis(unit)
 
 
 def _check_enough(times: np.ndarray, groups: np.ndarray | None, selection: Selection) -> None:

@@ -34,6 +34,11 @@ def is_usual(name: str) -> bool:
     return _stem(name) in _ALL_USUAL
 
 
+def is_code(name: str) -> bool:
+    """Whether `name` suggests labels, whose spelling matters: census tract 9501.10 is not 9501.1."""
+    return bool(re.search("tract|code|zip|fips|geoid|district|region|ward|beat|name|label", name_key(name)))
+
+
 def named_unit(names: Sequence[str], given: str | None, known: dict[str, float], option: str) -> str | None:
     """The unit that is given or that names such as "x (km)" state; they must not disagree."""
     stated = {_stated_unit(name, known) for name in names} - {None}

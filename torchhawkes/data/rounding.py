@@ -110,10 +110,21 @@ def _lattice(places: np.ndarray) -> Grid | None:
     sample = places[:: len(places) // 20_000 + 1]
     neighbours = KDTree(places, balanced_tree=False).query(sample, k=9)[1][:, 1:]
     offsets = (places[neighbours] - sample[:, None]).reshape(-1, 2)
+    needed = max(20, len(sample) // 20)
+    fine = _commonest_cell(offsets, needed)
+    if fine is None:
+        return None
+    # Reprocessing can scatter each node into a tiny cluster, with a clear gap before the next node.
+    cluster = 30 * max(fine.widths)
+    coarse = _commonest_cell(offsets[np.linalg.norm(offsets, axis=1) > cluster], needed)
+    return coarse if coarse is not None and min(coarse.widths) > 2 * cluster else fine
+
+
+def _commonest_cell(offsets: np.ndarray, needed: int) -> Grid | None:
+    """The shortest length that `needed` offsets share, and the same at right angles to it."""
     sides = []
     for _ in range(2):
         lengths = np.linalg.norm(offsets, axis=1)
-        needed = max(20, len(sample) // 20)
         if len(lengths) < needed:
             return None
         shortest = np.partition(lengths, needed // 2)[needed // 2]
