@@ -50,6 +50,16 @@ def test_filters_keep_and_count(read, where, rows):
     assert events.to_numpy()[0][0] == 0
 
 
+def test_single_precision_passes_a_filter_at_its_own_value():
+    frame = pd.DataFrame({"time": [1, 2, 3], "mag": np.float32([2.1, 2.1, 3])})
+    assert len(read_events(frame, coords=[], where="mag>=2.1")) == 3
+
+
+def test_unused_columns_that_may_matter_are_reported(read):
+    notes = read("time,x,y,z,tz\n1,0,0,0,EST\n2,1,1,1,PST\n3,2,2,2,EST\n").notes
+    assert [note.split()[1] for note in notes] == ["z", "tz"]
+
+
 def test_fill_is_stated(read):
     events = read(QUAKES.replace(",", ";").replace(".", ","), fill=["error=1.5"])
     assert events.columns["error"].tolist() == [0.5, 1.5, 0.7, 1.5, 0.9]

@@ -91,6 +91,7 @@ def test_options_settle_dates():
     [
         ("Date,Time", "{day}/06/2015,6:00 PM", {}),
         ("Time,Date", "18:00,6/{day}/2015 12:00:00 AM", {}),
+        ("date,time,half", "2015-06-{day},6:00,PM", {}),
         ("date,hour", "2015-06-{day},18", {}),
         ("date,time", "201506{day},18:00:00", {}),
         ("Day,Month,Year,Hour,Minute,Second", "{day},6,2015,18,0,0.0", {}),

@@ -75,7 +75,7 @@ def _to_utc(local: np.ndarray, zone: str) -> np.ndarray:
     import pandas as pd
 
     try:
-        known = zoneinfo.ZoneInfo(zone)
+        known = zoneinfo.ZoneInfo(str(zone))
     except (KeyError, ValueError, OSError):
         raise InputError(f"data.time_zone={zone} is unknown; use a name such as Europe/Paris") from None
     zoned = pd.DatetimeIndex(local).tz_localize(known, ambiguous="NaT", nonexistent="NaT")
@@ -134,7 +134,8 @@ def _days(
     unordered = {t: f for t, f in fields.items() if len(f[0]) <= 2 and f[0].isdigit() and f[1].isdigit()}
     if unordered and day_first is None:
         day_first = _infer_day_first(unordered, [f for t, f in fields.items() if t not in unordered], what)
-    days, notes = {}, {}
+    days = {}
+    notes: tuple[str, ...] = ()
     for text, (first, second, third) in fields.items():
         if len(first) > 2 and first.isdigit():
             year, month, day = first, second, third
@@ -144,9 +145,9 @@ def _days(
             day, month, year = first, second, third
         if len(year) == 2 and year.isdigit():
             year = ("19" if year >= "69" else "20") + year
-            notes[f"{what} has two-digit years; they were read as 1969 to 2068."] = None
+            notes = (f"{what} has two-digit years; they were read as 1969 to 2068.",)
         days[text] = _day(year, month, day) if len(year) > 2 else None
-    return np.array([days.get(text) for text in texts], dtype=DATE), day_first, tuple(notes)
+    return np.array([days.get(text) for text in texts], dtype=DATE), day_first, notes
 
 
 def _fields(text: str) -> tuple[str, ...] | None:

@@ -29,7 +29,7 @@ def decode(content: bytes, encoding: str | None) -> tuple[str, bool]:
             encoding = name
     guessed = False
     try:
-        text = content.decode(encoding or "utf-8")
+        text = content.decode(str(encoding or "utf-8"))
     except LookupError:
         raise InputError(f"data.encoding={encoding} is unknown; use a name such as cp1252") from None
     except UnicodeError as error:
@@ -55,7 +55,7 @@ def split(
     text = text.replace("\r\r\n", "\n")
     lines = list(islice(io.StringIO(text, newline=None), SEARCHED_ROWS))
     separator = SEPARATORS.get(separator, separator) if separator else _find_separator(lines, expected)
-    if len(separator) != 1 or separator in '"\r\n':
+    if not isinstance(separator, str) or len(separator) != 1 or separator in '"\r\n':
         raise InputError(f"data.separator must be one character, or one of {', '.join(SEPARATORS)}")
     rows, ends = _sample(lines, separator)
     index, _ = find_header(rows, expected)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import re
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -83,9 +83,6 @@ def read_distances(
     from torchhawkes.data.table import read_table
 
     expected = {key for keys in _LONG_NAMES[:2] for key in keys if len(key) > 1}
-    labelled_index = hasattr(source, "columns") and set(map(str, source.columns)) == set(
-        map(str, source.index)
-    )  # type: ignore[union-attr]
     try:
         table = read_table(
             source,
@@ -94,7 +91,7 @@ def read_distances(
             encoding=encoding,
             separator=separator,
             decimal=decimal,
-            index_labels=labelled_index,
+            index_labels=_index_labels_rows(source),
         )
         long_names = _long_columns(table)
         return _from_long(table, long_names) if long_names else _from_square(table)
@@ -106,6 +103,13 @@ def read_distances(
                 message.replace("data.", "") + " (options of read_distances; plain UTF-8 CSV needs none)"
             )
         raise InputError(f"distance table: {message}") from None
+
+
+def _index_labels_rows(source: Any) -> bool:
+    """Whether `source` is a DataFrame whose index holds labels, and not just row numbers."""
+    if not hasattr(source, "columns"):
+        return False
+    return source.index.dtype.kind == "O" or set(map(str, source.columns)) == set(map(str, source.index))
 
 
 def _check_distinct(labels: np.ndarray) -> None:

@@ -4,6 +4,7 @@ import operator
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -112,7 +113,7 @@ def _compare(
 ) -> None:
     table = selection.table
     name = find_column(name, table.columns, "data.where")
-    limits: list[object] = [_number(bound) for _, bound in bounds]
+    limits: list[Any] = [_number(bound) for _, bound in bounds]
     if None in limits:
         # Any one of the columns that a time is spread over stands for the whole time.
         names = time_names if name in time_names else [name]

@@ -88,6 +88,9 @@ def _values(series: Any) -> np.ndarray:
         # numpy's dates have no zone, so text is what remembers that these are UTC.
         text = np.datetime_as_string(series.dt.tz_convert(None).to_numpy(), unit="us", timezone="UTC")
         return np.where(missing, "", text).astype(object)
+    if str(series.dtype).lower() == "float32":
+        # Widened as it stands, 2.1 would become 2.0999999 and fail "mag>=2.1".
+        return series.to_numpy(dtype=np.float32, na_value=np.nan).astype(str).astype(float)
     if series.dtype.kind in "iuf" and missing.any():
         return series.to_numpy(dtype=float, na_value=np.nan, copy=True)
     if series.dtype.kind in "iufM" or (series.dtype.kind == "b" and not missing.any()):

@@ -93,8 +93,7 @@ def read_events(
     group_names = [find_column(name, table.columns, "data.group") for name in _as_list(group)]
     if not degrees and crs != "auto":
         raise InputError("data.crs projects degrees, but the events have none; set data.lon and data.lat")
-    if coords is None and not degrees and any(name.lower() == "z" for name in table.columns):
-        table.notes.append("Column z was not used as a coordinate; to use it, list it in data.coords.")
+    table.notes += roles.unused_notes(table, time_names, flat_guessed=coords is None and not degrees)
 
     selection = _select(table, _as_list(fill), _as_list(where), time_names, drop_invalid)
     dates = _read_dates(selection, time_names, time_unit)

@@ -70,7 +70,10 @@ def time_columns(table: Table, given: str | Sequence[str] | None) -> list[str]:
     if len(clocks) > 1:
         raise InputError(f"the time of day could be {listing(clocks)}; choose with data.time=[DATE,TIME]")
     hours = parts[3:][: [*map(len, parts[3:]), 0].index(0)]
-    return dates + (clocks or [part[0] for part in hours])
+    halves = [name for name in names if _is_am_or_pm(table, name)]
+    if halves and hours and not clocks:
+        raise InputError(f"the hours come with AM or PM in {halves[0]!r}; set data.time and data.time_format")
+    return dates + (clocks + halves if clocks else [part[0] for part in hours])
 
 
 def place_columns(
@@ -102,6 +105,18 @@ def place_columns(
     if len(candidates) > 2:
         raise InputError(f"the coordinates could be {listing(candidates, 12)}; choose with {cure}")
     return candidates, bool(lons and lats)
+
+
+def unused_notes(table: Table, time_names: list[str], flat_guessed: bool) -> list[str]:
+    """Warnings about columns that the user may expect to be part of the time or the place."""
+    notes = []
+    for name, values in table.columns.items():
+        key = name_key(name)
+        if key == "z" and flat_guessed:
+            notes.append(f"Column {name} was not used as a coordinate; to use it, list it in data.coords.")
+        if key in ("tz", "timezone", "utcoffset") and name not in time_names and (values != values[:1]).any():
+            notes.append(f"Column {name} names several time zones, but was not applied to the times.")
+    return notes
 
 
 def _stem(name: str) -> str:
@@ -143,10 +158,15 @@ def _is_bare_date(table: Table, name: str) -> bool:
     return not any(":" in cell and not re.search(midnight, cell) for cell in cells)
 
 
+def _is_am_or_pm(table: Table, name: str) -> bool:
+    cells = {name_key(str(cell)) for cell in table.columns[name][:100]} - {""}
+    return bool(cells) and cells <= {"am", "pm"}
+
+
 def _refuse_time(candidates: list[str], names: list[str]) -> None:
     if candidates:
         raise InputError(f"the time could be {listing(candidates, 12)}; choose with data.time=COLUMN")
-    if sum(bool(re.match(r"[-+.]?\d", name)) for name in names) * 2 >= len(names):
+    if sum(bool(re.match(r"[-+.]?\d", name)) for name in names) * 2 >= max(len(names), 1):
         raise InputError(
             f"the first row ({listing(names)}) is not a header; add a row that names the columns"
         )

@@ -142,8 +142,8 @@ def _counted(numbers: np.ndarray, time_format: str, spelling: Spelling) -> Dates
     if time_format != "excel":
         return Dates(TimeAxis("seconds", origin).to_dates(seconds), utc=True)
     # Excel counts a 29 February 1900 that never was, and keeps time to the millisecond.
-    seconds = np.round(seconds + step * (numbers < 60), 3)
-    return parse_dates(TimeAxis("seconds", origin).to_dates(seconds), spelling, "")
+    corrected = np.round(seconds + step * (numbers < 60), 3)
+    return parse_dates(TimeAxis("seconds", origin).to_dates(corrected), spelling, "")
 
 
 def _joined(columns: dict[str, np.ndarray], spelling: Spelling) -> Dates:
