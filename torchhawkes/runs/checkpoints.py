@@ -98,7 +98,7 @@ def _read(path: Path, chain: int) -> Checkpoint:
             header = json.loads(archive["header"].item())
             if header["format_version"] != FORMAT_VERSION:
                 raise InputError(
-                    f"{path} has format version {header['format_version']}, and this torchhawkes reads version "
+                    f"{path} has format version {header['format_version']}, and this torchhawkes reads "
                     f"{FORMAT_VERSION}; upgrade torchhawkes."
                 )
             if header["chain"] != chain:
