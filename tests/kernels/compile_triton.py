@@ -1,8 +1,11 @@
-"""Compile the Triton kernels with no device, and print what each uses as JSON. Run without the interpreter.
+"""Compile the Triton kernels with no device, and print a line of JSON on what each uses.
 
-    python tests/kernels/compile_triton.py TARGET DTYPE DIM
+    python tests/kernels/compile_triton.py [TARGET,DTYPE,D,KERNEL ...]
+
+With no arguments it builds every case at D = 2 and 8. TRITON_INTERPRET must not be set.
 """
 
+import itertools
 import json
 import re
 import subprocess
@@ -17,12 +20,19 @@ from triton.compiler import ASTSource
 
 from torchhawkes_kernels.gpu.bmds import bmds_kernel
 from torchhawkes_kernels.gpu.pair_kernels import gradient_kernel, rate_kernel
-from torchhawkes_kernels.gpu.tiles import WARPS
+from torchhawkes_kernels.gpu.tiles import LAUNCH_OPTIONS
 
 TARGETS = {
     "sm_80": GPUTarget("cuda", 80, 32),
     "sm_90": GPUTarget("cuda", 90, 32),
     "gfx942": GPUTarget("hip", "gfx942", 64),
+}
+KERNELS = {
+    "smoother_rate": rate_kernel,
+    "smoother_gradient": gradient_kernel,
+    "trigger_rate": rate_kernel,
+    "trigger_gradient": gradient_kernel,
+    "bmds": bmds_kernel,
 }
 
 
@@ -35,7 +45,7 @@ def build(kernel, target, dtype, constants):
     # A launch would find these aligned, and the compiler lays out registers accordingly.
     aligned = [i for i, (name, kind) in enumerate(signature.items()) if kind[0] == "*" or name == "stride"]
     source = ASTSource(kernel, signature, constants, {(i,): [["tt.divisibility", 16]] for i in aligned})
-    return triton.compile(source, target=TARGETS[target], options={"num_warps": WARPS}).asm
+    return triton.compile(source, target=TARGETS[target], options=LAUNCH_OPTIONS).asm
 
 
 def resources(assembly):
@@ -51,14 +61,13 @@ def resources(assembly):
     return {"registers": registers, "spilled_bytes": spilled, "atomics": "atomic" in assembly["ttir"]}
 
 
-def main(target, dtype, dim):
-    shape = {"DIM": int(dim), "WIDTH": triton.next_power_of_2(int(dim)), "DTYPE": tl.dtype(dtype)}
-    builds = {"bmds": build(bmds_kernel, target, dtype, shape)}
-    for kind in ("smoother", "trigger"):
-        for name, kernel in (("rate", rate_kernel), ("gradient", gradient_kernel)):
-            builds[f"{kind} {name}"] = build(kernel, target, dtype, shape | {"TRIGGER": kind == "trigger"})
-    print(json.dumps({name: resources(assembly) for name, assembly in builds.items()}))
+def main(cases):
+    for target, dtype, dim, name in cases:
+        constants = {"DIM": int(dim), "WIDTH": triton.next_power_of_2(int(dim)), "DTYPE": tl.dtype(dtype)}
+        assembly = build(KERNELS[name], target, dtype, constants | {"TRIGGER": name.startswith("trigger")})
+        print(json.dumps({"case": f"{target},{dtype},{dim},{name}"} | resources(assembly)), flush=True)
 
 
 if __name__ == "__main__":
-    main(*sys.argv[1:])
+    every_case = itertools.product(TARGETS, ["fp32", "fp64"], [2, 8], KERNELS)
+    main([case.split(",") for case in sys.argv[1:]] or every_case)

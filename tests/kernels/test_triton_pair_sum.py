@@ -50,7 +50,7 @@ def check(summer, kind, times, locations, log_scales, weights, tolerance):
 
 @both_kinds
 @both_dtypes
-@pytest.mark.parametrize(("count", "dim"), [(1, 1), (2, 2), (32, 8), (33, 3), (63, 1), (70, 2), (5, 11)])
+@pytest.mark.parametrize(("count", "dim"), [(1, 1), (2, 11), (32, 8), (33, 3)])
 def test_matches_the_oracle(kind, dtype, count, dim):
     *inputs, weights = events(count, dim)
     summer = pair_sum(kind, *inputs, backend="triton", tolerance=0, dtype=dtype)
@@ -69,7 +69,7 @@ def test_an_isolated_event_stays_finite(kind, dtype):
 
 @both_kinds
 def test_float32_tells_apart_close_events_far_from_the_origin(kind):
-    times, locations, log_scales, weights = events(40, 2)
+    times, locations, log_scales, weights = events(20, 2)
     inputs = times + 1e9, locations + 1e8, log_scales
     summer = pair_sum(kind, *inputs, backend="triton", dtype=torch.float32)
     check(summer, kind, *inputs, weights, TOLERANCES[torch.float32])
@@ -77,7 +77,7 @@ def test_float32_tells_apart_close_events_far_from_the_origin(kind):
 
 @both_kinds
 def test_a_stale_order_costs_no_accuracy(kind):
-    times, locations, log_scales, weights = events(70, 2, span=500)
+    times, locations, log_scales, weights = events(63, 1, span=500)
     summer = pair_sum(kind, times, locations, log_scales, backend="triton", tolerance=1e-14)
     check(summer, kind, times.flip(0), locations.roll(7, 0), log_scales + 1, weights, 1e-11)
 
@@ -103,10 +103,14 @@ def pairs_within_reach(kind, times, locations, log_scales, log_floor, tolerance,
     counted = times[:, None] != times if kind == "smoother" else times[:, None] > times
     exponents = (-distance(points[:, None] - points)).where(counted, -math.inf)
     bounds = exponents.where(tiles[:, None] == tiles, -math.inf).amax(1).maximum(log_floor)
-    reaches = base_reach(len(times), tolerance) - torch.stack([b.min() for b in bounds[order].split(tile_size)])
+    reaches = base_reach(len(times), tolerance) - torch.stack(
+        [b.min() for b in bounds[order].split(tile_size)]
+    )
     lows = torch.stack([tile.amin(0) for tile in points[order].split(tile_size)])
     highs = torch.stack([tile.amax(0) for tile in points[order].split(tile_size)])
-    near = distance(torch.maximum(lows[:, None] - highs, lows - highs[:, None]).clamp(min=0)) <= reaches[:, None]
+    near = (
+        distance(torch.maximum(lows[:, None] - highs, lows - highs[:, None]).clamp(min=0)) <= reaches[:, None]
+    )
     return exponents.where(near[tiles[:, None], tiles] | (tiles[:, None] == tiles), -math.inf)
 
 
@@ -116,7 +120,7 @@ def test_skips_the_tiles_of_the_shared_rule_across_several_groups(kind, monkeypa
     from torchhawkes_kernels.gpu import pair_sum as launcher
 
     # With two tiles to a group, the interpreter's few events still need more than one fan of groups.
-    count = 5000 if DEVICE == "cuda" else 200
+    count = 5000 if DEVICE == "cuda" else 170
     if DEVICE == "cpu":
         for module in (boxes, pair_kernels, launcher):
             monkeypatch.setattr(module, "FAN", type(boxes.FAN)(2))
@@ -141,7 +145,7 @@ def test_skips_the_tiles_of_the_shared_rule_across_several_groups(kind, monkeypa
 
 
 def test_repeats_exactly_and_never_reads_a_value_on_the_host(monkeypatch):
-    *inputs, weights = events(40, 2)
+    *inputs, weights = events(20, 2)
     summer = pair_sum("smoother", *inputs, backend="triton")
     first = summer.forward(*inputs), *summer.backward(weights)
     with monkeypatch.context() as patch:

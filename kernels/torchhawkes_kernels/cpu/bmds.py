@@ -12,7 +12,7 @@ from torchhawkes_kernels.bmds_chunked import LOG_SQRT_TWO_PI
 from torchhawkes_kernels.compiled import compiled
 from torchhawkes_kernels.cpu import bmds_clouds, threads
 from torchhawkes_kernels.cpu.bmds_pairs import PADDING, Pairs, sum_pairs
-from torchhawkes_kernels.cpu.tiles import _aligned_zeros as aligned_zeros
+from torchhawkes_kernels.cpu.tiles import _aligned_zeros
 
 _BLOCK_ROWS = 64
 _EVENTS_PER_SHARE = 300
@@ -56,23 +56,24 @@ class CpuBmdsSum:
         self._prepared_for = (0, 0)
 
     def __call__(self, locations: Tensor, log_sigma: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        points = np.asarray(locations.numpy(force=True), np.float64).take(self._order, axis=0)
         log_scale = log_sigma.item()
-        if not abs(log_scale) < 300:
+        if not abs(log_scale) < 300:  # The powers of sigma below would overflow.
             log_scale = math.nan
         sigma = math.exp(log_scale)
-        team = threads.team(len(points) // _EVENTS_PER_SHARE)
-        if self._prepared_for != (points.shape[1], team[2]):
-            self._prepare(points.shape[1], team[2])
+        team = threads.team(len(locations) // _EVENTS_PER_SHARE)
+        if self._prepared_for != (locations.shape[1], team[2]):
+            self._prepare(locations.shape[1], team[2])
         pairs, clouds = self._pairs, self._clouds
 
-        gradient, result = np.zeros(points.shape), np.empty(points.shape)
+        points, offsets, gradient = self._scratch
+        np.asarray(locations.numpy(force=True), np.float64).take(self._order, 0, points, mode="clip")
         _set_frame(pairs.frames[_COMMON_FRAME], points, points[-1], 1.0)
         if len(self._cloud_places):
-            offsets = np.zeros(points.shape)
+            gradient.fill(0.0)
             bmds_clouds.expand(clouds, points, offsets, gradient, 1 / sigma)
             _set_frame(pairs.frames[_CLOUD_FRAME], offsets, np.zeros(points.shape[1]), sigma)
         sum_pairs(team, pairs, sigma)
+        result = np.empty(points.shape)
         _collect(result, self._order, gradient, pairs.forces, 1 / sigma)
 
         count, squares, log_cdfs, slopes = pairs.totals.sum(axis=0).tolist()
@@ -86,6 +87,7 @@ class CpuBmdsSum:
     def _prepare(self, dim: int, shares: int) -> None:
         table = self._distances[np.ix_(self._cloud_places, self._cloud_places)]
         self._clouds = bmds_clouds.make_clouds(self._cloud_cells, table, self._kept, dim)
+        self._scratch = np.zeros((3, len(self._order), dim))
         # An odd multiple, or the axes could all compete for the same sets of the cache.
         length = (-(-len(self._order) // PADDING) | 1) * PADDING
         self._pairs = Pairs(
@@ -96,8 +98,8 @@ class CpuBmdsSum:
             keys=self._keys,
             distances=self._distances,
             absences=np.where(self._kept, 0.0, np.nan),
-            frames=aligned_zeros((2, dim, length), self._dtype),
-            forces=aligned_zeros((shares, dim, length), self._dtype),
+            frames=_aligned_zeros((2, dim, length), self._dtype),
+            forces=_aligned_zeros((shares, dim, length), self._dtype),
             totals=np.zeros((shares, 4)),
         )
         self._prepared_for = (dim, shares)

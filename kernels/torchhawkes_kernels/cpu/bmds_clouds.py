@@ -18,7 +18,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from torchhawkes_kernels.compiled import compiled
-from torchhawkes_kernels.cpu.bmds_math import WIDE, dot, inverse_sqrt, log_cdf_and_slope, sqrt
+from torchhawkes_kernels.cpu.bmds_math import NEGLIGIBLE_FROM, dot, inverse_sqrt, log_cdf_and_slope, sqrt
 from torchhawkes_kernels.cpu.trace import (
     FLOAT64,
     Array,
@@ -83,8 +83,8 @@ class _Term(NamedTuple):
     def at(cls, offsets: Sequence[Value], observed: Value, mask: Value) -> "_Term":
         square = dot(offsets, offsets)
         inverse = select(mask, inverse_sqrt(maximum(square, 1e-300)), 0.0)
-        z, zone = square * inverse, WIDE[FLOAT64]
-        value, first = (select(z < zone.limit, x, 0.0) for x in log_cdf_and_slope(z, zone))
+        z = square * inverse
+        value, first = (select(z < NEGLIGIBLE_FROM[FLOAT64], x, 0.0) for x in log_cdf_and_slope(z))
         second = -first * (z + first)
         third = -second * (z + first) - first * (1.0 + second)
         residual = select(mask, observed - z, 0.0)

@@ -11,14 +11,13 @@ import math
 from typing import Any, NamedTuple
 
 from torchhawkes_kernels.compiled import compiled
-from torchhawkes_kernels.cpu.bmds_math import NARROW, WIDE, dot, inverse_sqrt, log_cdf_and_slope
+from torchhawkes_kernels.cpu.bmds_math import NEGLIGIBLE_FROM, dot, inverse_sqrt, log_cdf_and_slope
 from torchhawkes_kernels.cpu.threads import parallel
 from torchhawkes_kernels.cpu.trace import (
     FLOAT32,
     FLOAT64,
     Value,
     Variable,
-    cases,
     constant,
     loop,
     select,
@@ -28,8 +27,8 @@ from torchhawkes_kernels.cpu.trace import (
 )
 from torchhawkes_kernels.cpu.vector_math import fma, maximum, minimum, native_lanes, reduce
 
-# The widest step of any loop, in events. Arrays of events are padded to a multiple of it.
-PADDING = 32
+# The most lanes of any vector. Arrays of events are padded to a multiple of it.
+PADDING = 16
 # The coordinates and gradients of this many vectors of columns fit the first-level cache.
 _CHUNK_VECTORS = 32
 
@@ -60,20 +59,20 @@ class _Share:
         self.pairs, self.share, self.dtype = pairs, share, pairs.frames.dtype
         self.axes = range(len(pairs.axes))
         self.lanes = native_lanes(self.dtype)
-        self.step, self.chunk = 2 * self.lanes, _CHUNK_VECTORS * self.lanes
+        self.chunk = _CHUNK_VECTORS * self.lanes
         self.sigma, self.inverse_sigma = sigma.to(self.dtype), (sigma.like(1.0) / sigma).to(self.dtype)
         self.observed, self.lengths, self.pushes = (stack_array(self.dtype, self.chunk) for _ in range(3))
-        self.totals = [Variable(constant(0.0, FLOAT64, self.step)) for _ in range(4)]
+        self.totals = [Variable(constant(0.0, FLOAT64, self.lanes)) for _ in range(4)]
 
     def add_block(self, block: Value) -> None:
         first_row, end_row, first, end, frame = (self.pairs.blocks.load(block, field) for field in range(5))
-        for base in loop(first & -self.step, end, self.chunk):
+        for base in loop(first & -self.lanes, end, self.chunk):
             start, stop = maximum(first, base), minimum(end, base + self.chunk)
             self._look_up(first_row, base, start, stop)
             for row in loop(first_row, minimum(end_row, stop - 1)):
                 with when(row >= base):
                     self.observed.store(math.nan, row - base)
-                span = (maximum(row + 1, start) & -self.step) - base, stop - base
+                span = (maximum(row + 1, start) & -self.lanes) - base, stop - base
                 point = [self.pairs.frames.load(frame, axis, row) for axis in self.axes]
                 self._measure(point, frame, base, span)
                 self._weigh(span)
@@ -83,7 +82,7 @@ class _Share:
         """Fill `observed`, in which NaN marks every pair that does not count."""
         pairs = self.pairs
         for edge in (start, stop - 1):
-            self.observed.store(constant(math.nan, self.dtype, self.step), (edge & -self.step) - base)
+            self.observed.store(constant(math.nan, self.dtype, self.lanes), (edge & -self.lanes) - base)
         place, key = pairs.places.load(row), pairs.keys.load(row)
         for column in loop(start, stop):
             distance = pairs.distances.load(place, pairs.places.load(column))
@@ -95,7 +94,7 @@ class _Share:
 
     def _measure(self, point: list[Value], frame: Value, base: Value, span: tuple[Value, Value]) -> None:
         """Fill `lengths`, and `pushes` with their inverses."""
-        for at in loop(span[0], (span[1] + (self.step - 1)) & -self.step, self.lanes):
+        for at in loop(*span, self.lanes):
             offsets = self._offsets(point, frame, base + at)
             square = dot(offsets, offsets)
             # Coincident points have no offset, so any finite push gives them a gradient of 0.
@@ -105,25 +104,24 @@ class _Share:
 
     def _weigh(self, span: tuple[Value, Value]) -> None:
         """Add to the totals, and turn `pushes` into what multiplies each offset."""
-        zero, narrow, wide = constant(0.0, self.dtype, self.step), NARROW[self.dtype], WIDE[self.dtype]
+        zero = constant(0.0, self.dtype, self.lanes)
         count, squares, log_cdfs, slopes = sums = [Variable(zero) for _ in self.totals]
-        for at in loop(*span, self.step):
+        for at in loop(*span, self.lanes):
             observed, length, inverse = (
-                array.load(at, lanes=self.step) for array in (self.observed, self.lengths, self.pushes)
+                array.load(at, lanes=self.lanes) for array in (self.observed, self.lengths, self.pushes)
             )
             summed = observed.equals(observed)
             residual = Variable(select(summed, observed - length, 0.0))
             count.value = select(summed, count.value + 1.0, count.value)
             squares.value = fma(residual.value, residual.value, squares.value)
             z = length * self.inverse_sigma
-            near = summed & (z < wide.limit)
+            near = summed & (z < NEGLIGIBLE_FROM[self.dtype])
             with when(near.bits().differs(0)):
-                for is_narrow in cases((near & (z > narrow.limit)).bits().equals(0)):
-                    log_cdf, slope = log_cdf_and_slope(z, narrow if is_narrow else wide)
-                    slope = select(near, slope, 0.0)
-                    log_cdfs.value = select(near, log_cdfs.value + log_cdf, log_cdfs.value)
-                    slopes.value = fma(length, slope, slopes.value)
-                    residual.value = fma(slope, -self.sigma, residual.value)
+                log_cdf, slope = log_cdf_and_slope(z)
+                slope = select(near, slope, 0.0)
+                log_cdfs.value = select(near, log_cdfs.value + log_cdf, log_cdfs.value)
+                slopes.value = fma(length, slope, slopes.value)
+                residual.value = fma(slope, -self.sigma, residual.value)
             self.pushes.store(residual.value * inverse, at)
         for total, part in zip(self.totals, sums, strict=True):
             total.value += part.value.to(FLOAT64)

@@ -8,7 +8,15 @@ import triton.language as tl
 from torch import Tensor
 
 from torchhawkes_kernels.bmds_chunked import LOG_SQRT_TWO_PI
-from torchhawkes_kernels.gpu.tiles import TILE, WARPS, add_forces, members, pad, squared_lengths, store_rows
+from torchhawkes_kernels.gpu.tiles import (
+    LAUNCH_OPTIONS,
+    TILE,
+    add_forces,
+    members,
+    pad,
+    squared_lengths,
+    store_rows,
+)
 
 # A few thousand events make too few tiles to fill a device, so each row of tiles is split as well.
 _MOST_PARTS = 8
@@ -104,7 +112,7 @@ class TritonBmdsSum:
                 DIM=dim,
                 WIDTH=width,
                 DTYPE=self._dtype,
-                num_warps=WARPS,
+                **LAUNCH_OPTIONS,
             )
         value, grad_log_sigma = sums.sum(0)
         return value, gradients[:, : self._count, :dim].sum(0), grad_log_sigma

@@ -176,7 +176,9 @@ def gradient_kernel(
                 time_total += tl.sum(shares * tl.where(shares == 0, 0.0, time_slopes), 1).to(tl.float64)
                 column_peaks, column_factors = tl.load(peaks + columns), tl.load(factors + columns)
                 shares += _shares(exponents, for_column, column_peaks[None, :], column_factors[None, :])
-                forces = add_forces(forces, shares, points + stride, stride, rows, columns, inverse_scale, DIM)
+                forces = add_forces(
+                    forces, shares, points + stride, stride, rows, columns, inverse_scale, DIM
+                )
                 tile = next_after(tile, tiles, inward | outward, n_tiles)
             group = next_after(group, groups, opened, n_groups)
 

@@ -9,7 +9,8 @@ import triton.language as tl
 from torch import Tensor
 
 TILE = tl.constexpr(32)
-WARPS = 4
+# With 8 warps a thread holds 4 pairs of a tile, which fit its registers in float64.
+LAUNCH_OPTIONS = {"num_warps": 8, "enable_fp_fusion": True}
 
 
 def pad(values: Tensor, multiple: int) -> Tensor:

@@ -1,0 +1,54 @@
+"""The kernels build for real devices, and the back end refuses clearly where it cannot run."""
+
+import json
+import os
+import subprocess
+import sys
+from importlib.util import find_spec
+from pathlib import Path
+
+import pytest
+import torch
+
+from torchhawkes_kernels.bmds import bmds_sum
+
+# Every kernel, target, dtype and D appears, in few builds. The script's full run takes minutes.
+CASES = [
+    "sm_80,fp64,8,smoother_rate",
+    "sm_80,fp64,8,trigger_gradient",
+    "sm_80,fp32,2,bmds",
+    "sm_90,fp32,2,trigger_rate",
+    "sm_90,fp64,2,smoother_gradient",
+    "sm_90,fp64,8,bmds",
+    "gfx942,fp64,2,trigger_rate",
+    "gfx942,fp32,8,smoother_gradient",
+    "gfx942,fp64,2,bmds",
+]
+
+
+@pytest.mark.skipif(not find_spec("triton"), reason="Triton is not installed")
+def test_kernels_compile_without_spills_or_atomics():
+    environment = {name: value for name, value in os.environ.items() if name != "TRITON_INTERPRET"}
+    command = [sys.executable, Path(__file__).with_name("compile_triton.py"), *CASES]
+    result = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=600)
+    assert result.returncode == 0, result.stderr
+    builds = [json.loads(line) for line in result.stdout.splitlines()]
+    assert [build["case"] for build in builds] == CASES
+    assert [build for build in builds if build["spilled_bytes"] or build["atomics"]] == []
+
+
+def ask_for_triton():
+    bmds_sum(torch.zeros(2, dtype=torch.int64), torch.zeros(1, 1, dtype=torch.float64), backend="triton")
+
+
+@pytest.mark.skipif(not find_spec("triton"), reason="Triton is not installed")
+def test_cpu_tensors_need_the_interpreter(monkeypatch):
+    monkeypatch.delenv("TRITON_INTERPRET", raising=False)
+    with pytest.raises(ValueError, match="CUDA device"):
+        ask_for_triton()
+
+
+def test_a_missing_triton_is_named(monkeypatch):
+    monkeypatch.setitem(sys.modules, "triton", None)
+    with pytest.raises(ValueError, match="needs the triton package"):
+        ask_for_triton()
