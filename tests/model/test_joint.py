@@ -43,7 +43,7 @@ def differences(function, point):
 @pytest.mark.parametrize(
     ("locations", "priors", "dim", "groups"),
     [
-        (th.ExactPrior(), th.Priors.paper(), 2, None),
+        (th.ExactPrior(), th.PaperPriors(), 2, None),
         (th.BoxPrior([0.3, 0.1]), GAMMAS, 2, None),
         (th.BoxPrior(SOME_ZERO), th.Priors(ordered=False), 2, ["a", "b"] * 6),
         (th.DiscPrior(SOME_ZERO), None, 2, None),
@@ -62,7 +62,7 @@ def test_gradient_matches_finite_differences(locations, priors, dim, groups):
 
 
 def test_prior_is_the_stated_densities_times_the_jacobian():
-    priors = th.Priors.paper(
+    priors = th.PaperPriors(
         background={"time_scale": gamma(3, "inverse_square")},
         trigger={
             "space_scale": gamma(0.5, "inverse_gap"),

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from numbers import Real
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, Self
 
 import torch
 from torch import Tensor, nn
@@ -21,7 +21,18 @@ class Declaration(NamedTuple):
     prior: Prior | None
 
 
-class Component(nn.Module):
+class Rebuildable(nn.Module):
+    """A module that remembers the arguments that built it, so that a run folder needs no pickle."""
+
+    _arguments: tuple[tuple[Any, ...], dict[str, Any]]
+
+    def __new__(cls, *args: Any, **kwargs: Any) -> Self:
+        module = super().__new__(cls)
+        module.__dict__["_arguments"] = args, kwargs
+        return module
+
+
+class Component(Rebuildable):
     """A module whose parameters read as plain attributes, in natural units.
 
     A parameter `scale` is stored as the `nn.Parameter` `raw_scale`, which is its log if it is positive.

@@ -30,7 +30,8 @@ class HawkesModel(nn.Module):
     """A spatiotemporal Hawkes process. Parts that are not given are the paper's, with exact locations.
 
     `tolerance` bounds the share of each event's rate that skipped pairs may hold; 0 skips none.
-    `precision` is the arithmetic of the sums over pairs.
+    `precision` is the arithmetic of the sums over pairs. With `hawkes=False`, a fit leaves the process
+    out and samples the location prior alone.
 
         model = HawkesModel(locations=BoxPrior(width=0.1))
     """
@@ -45,6 +46,7 @@ class HawkesModel(nn.Module):
         backend: str = "auto",
         tolerance: float = 1e-9,
         precision: str = "float64",
+        hawkes: bool = True,
     ) -> None:
         super().__init__()
         self.background = _part("background", background, Background, KernelBackground)
@@ -58,6 +60,7 @@ class HawkesModel(nn.Module):
         if not isinstance(tolerance, Real) or not 0 <= tolerance < 1:
             raise InputError(f"tolerance must be at least 0 and below 1, not {tolerance!r}.")
         self.backend, self.tolerance, self.precision = backend, tolerance, precision
+        self.hawkes = bool(hawkes)
         self._layout: _Layout | None = None
 
     def log_likelihood(

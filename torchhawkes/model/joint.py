@@ -31,12 +31,13 @@ class JointDensity:
         self.smooth_size = self.parameter_size + problem.prior._smooth_rows * problem.free_shape[1]
         free, latent = problem.split(typical)
         raw = problem.space.to_raw(free)
-        locations = problem.place(latent, raw)
+        times, locations = problem.times_at(typical), problem.place(latent, raw)
         self._place = problem.prior._evaluator(self.engine, rough)
         self._likelihoods = [
-            problem.likelihood(raw[process.parameters], process.at(problem.times, locations), self.engine)
+            problem.likelihood(raw[process.parameters], process.at(times, locations), self.engine)
             for process in problem.processes
         ]
+        self._for_times = typical.new_zeros(self.size - free.numel() - latent.numel())
         self._latest: tuple[Tensor, Tensor, Tensor] | None = None
 
     def __call__(self, position: Tensor) -> tuple[Tensor, Tensor]:
@@ -44,16 +45,18 @@ class JointDensity:
         free, latent = problem.split(position)
         raw, log_prior, parameters_back = problem.space.evaluate(free)
         locations, log_location_prior, locations_back = self._place(latent, raw[problem.prior_parameters])
+        times = problem.times_at(position)
         total = log_prior.add_(log_location_prior)
         for_raw, for_locations = [], []
         for process, likelihood in zip(problem.processes, self._likelihoods, strict=True):
-            total.add_(likelihood.forward(raw[process.parameters], process.at(problem.times, locations)))
+            total.add_(likelihood.forward(raw[process.parameters], process.at(times, locations)))
             gradients = likelihood.backward()
             for_raw.append(gradients[0])
             for_locations.append(gradients[1])
-        for_latent, for_prior = locations_back(self._gather(for_locations))
+        for_latent, for_prior = locations_back(self._gather(for_locations, locations))
         self._latest = position.clone(), raw, locations
-        return total, torch.cat([parameters_back(torch.cat([*for_raw, for_prior])), for_latent.reshape(-1)])
+        for_parameters = parameters_back(torch.cat([*for_raw, for_prior]))
+        return total, torch.cat([for_parameters, for_latent.reshape(-1), self._for_times])
 
     def surrogate(self) -> "JointDensity | None":
         if rough_engine(self.engine) == self.engine:
@@ -69,17 +72,22 @@ class JointDensity:
             self(position)
         assert self._latest is not None
         _, raw, locations = self._latest
-        observed = {
-            "parameters": self.problem.space.to_values(raw),
-            "self_excited": self._gather([likelihood.self_excited() for likelihood in self._likelihoods]),
-        }
-        return observed | ({"locations": locations} if self.problem.free_shape[0] else {})
+        problem = self.problem
+        observed = {"parameters": problem.space.to_values(raw)}
+        if problem.processes:
+            shares = [likelihood.self_excited() for likelihood in self._likelihoods]
+            observed["self_excited"] = self._gather(shares, problem.times)
+        if problem.free_shape[0]:
+            observed["locations"] = problem.prior._aligned(locations)
+        if len(self._for_times):
+            observed["times"] = problem.times_at(position)
+        return observed
 
-    def _gather(self, parts: list[Tensor]) -> Tensor:
+    def _gather(self, parts: list[Tensor], like: Tensor) -> Tensor:
         """Put the processes' per-event values back in input order."""
         if len(parts) == 1:
             return parts[0]
-        whole = parts[0].new_empty((len(self.problem.times), *parts[0].shape[1:]))
+        whole = torch.zeros_like(like)
         for process, part in zip(self.problem.processes, parts, strict=True):
             whole[process.members] = part
         return whole

@@ -2,24 +2,16 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchhawkes.errors import InputError
-from torchhawkes.model.component import Declaration
+from torchhawkes.model.component import Declaration, Rebuildable
 from torchhawkes.model.prior import Prior, Shape, shape_of
 
 Choices = Mapping[str, Prior | Mapping[str, Any]] | None
 
-_PAPER = {
-    "background.weight": Prior("half_normal", sd=1),
-    "background.space_scale": Prior("half_normal", sd=1, of="inverse"),
-    "background.time_scale": Prior("half_normal", sd=1, of="inverse"),
-    "trigger.weight": Prior("half_normal", sd=1),
-    "trigger.space_scale": Prior("half_normal", sd=10, of="inverse"),
-    "trigger.time_scale": Prior("half_normal", sd=10, of="inverse"),
-}
 # On repeated coordinates the likelihood is unbounded as a length shrinks. A factor exp(-floor / length)
 # keeps such a fit finite, so that it can be reported; at any real length the factor is 1.
 _LENGTH_FLOOR = 1e-7
@@ -38,13 +30,15 @@ class Extent(NamedTuple):
         return cls(len(times), (times.max() - times.min()).item(), spread)
 
 
-class Priors(nn.Module):
+class Priors(Rebuildable):
     """Priors by component and parameter name. Parameters not named get the automatic prior.
 
         Priors(trigger={"time_scale": Prior("log_normal", median=2, sd=1)})
 
     With `ordered`, the trigger's `space_scale` and `time_scale` stay below the background's.
     """
+
+    _preset: ClassVar[Mapping[str, Prior]] = {}
 
     def __init__(
         self,
@@ -58,20 +52,12 @@ class Priors(nn.Module):
         if not isinstance(ordered, bool):
             raise InputError(f"priors.ordered must be true or false, not {ordered!r}.")
         self.ordered = ordered
-        self._preset: dict[str, Prior] = {}
         parts = {"background": background, "trigger": trigger, "locations": locations}
         self._chosen = {
             f"{part}.{name}": _as_prior(f"{part}.{name}", prior)
             for part, choices in parts.items()
             for name, prior in (choices or {}).items()
         }
-
-    @classmethod
-    def paper(cls, **options: Any) -> "Priors":
-        """The half-normals behind the paper's tables. They depend on units, and are not weak."""
-        priors = cls(**options)
-        priors._preset = _PAPER
-        return priors
 
     def _require_known(self, names: list[str]) -> None:
         for name in self._chosen.keys() - set(names):
@@ -86,6 +72,19 @@ class Priors(nn.Module):
             kind = "is positive" if declaration.positive else "may be negative"
             raise InputError(f"{name} {kind}, so a {prior.family} prior does not suit it.")
         return shape_of(prior), prior.of
+
+
+class PaperPriors(Priors):
+    """The half-normals behind the paper's tables. They depend on the units, and are not weak."""
+
+    _preset: ClassVar[Mapping[str, Prior]] = {
+        "background.weight": Prior("half_normal", sd=1),
+        "background.space_scale": Prior("half_normal", sd=1, of="inverse"),
+        "background.time_scale": Prior("half_normal", sd=1, of="inverse"),
+        "trigger.weight": Prior("half_normal", sd=1),
+        "trigger.space_scale": Prior("half_normal", sd=10, of="inverse"),
+        "trigger.time_scale": Prior("half_normal", sd=10, of="inverse"),
+    }
 
 
 def automatic_shape(name: str, declaration: Declaration, extent: Extent) -> Shape:

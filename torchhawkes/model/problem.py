@@ -54,7 +54,8 @@ class Problem:
         parameters: list[Parameter] = []
         rates: dict[str, Component] = {"background": self.model.background, "trigger": self.model.trigger}
         marks = {name: events.numbers(name).to(self.device) for name in self.model._columns}
-        for group in [None] if events.groups is None else np.unique(events.groups).tolist():
+        groups = [None] if events.groups is None else np.unique(events.groups).tolist()
+        for group in groups if self.model.hawkes else []:
             members = (
                 None if group is None else torch.tensor(np.flatnonzero(events.groups == group)).to(device)
             )
@@ -63,6 +64,8 @@ class Problem:
             span = slice(len(parameters), len(parameters) + len(own))
             self.processes.append(Process(group, members, history, span))
             parameters += own
+        if not self.model.hawkes and not declarations(self.prior):
+            raise InputError("With hawkes=false nothing is left to fit: it is for locations=bmds.")
         self.prior_parameters = slice(len(parameters), None)
         parameters += self._parameters({"locations": self.prior}, None, Extent.of(self.times, self.reported))
         parts = {**rates, "locations": self.prior}
@@ -71,10 +74,18 @@ class Problem:
         given = [raw_vector(rate) for _ in self.processes for rate in rates.values()]
         self.given = torch.cat([*given, raw_vector(self.prior)]).to(self.device)  # raw; NaN where not given
         self.free_shape = (len(self.prior._moving), self.reported.shape[1])
+        self._times_start = self.space.size + self.free_shape[0] * self.free_shape[1]
+        self.size = self._times_start
 
     def split(self, position: Tensor) -> tuple[Tensor, Tensor]:
         """Return views of the free parameters (P,) and the locations' free coordinates (M, D)."""
-        return position[: self.space.size], position[self.space.size :].view(self.free_shape)
+        return position[: self.space.size], position[self.space.size : self._times_start].view(
+            self.free_shape
+        )
+
+    def times_at(self, position: Tensor) -> Tensor:
+        """Return all the times (N,) at a position."""
+        return self.times
 
     def place(self, free: Tensor, raw: Tensor) -> Tensor:
         """Return all the locations (N, D), from their free coordinates and the raw parameters."""
@@ -113,6 +124,8 @@ class Problem:
         ]
 
 
-def choose_device(backend: str) -> torch.device:
-    """Return the device that a fit with this back end runs on."""
-    return torch.device("cuda" if backend != "cpu" and torch.cuda.is_available() else "cpu")
+def choose_device(model: HawkesModel) -> torch.device:
+    """Return the device that a fit of this model runs on."""
+    if not isinstance(model, HawkesModel):
+        raise InputError(f"model must be a torchhawkes.HawkesModel, not {type(model).__name__}.")
+    return torch.device("cuda" if model.backend != "cpu" and torch.cuda.is_available() else "cpu")

@@ -60,6 +60,10 @@ class LocationPrior(Component):
         """Map the free coordinates (M, D) to all the locations (N, D)."""
         return self._add_offsets(self.offsets(free))
 
+    def _aligned(self, locations: Tensor) -> Tensor:
+        """Undo any motion of a draw that the posterior cannot see, before the draw is recorded."""
+        return locations
+
     def _add_offsets(self, offsets: Tensor) -> Tensor:
         if len(offsets) == len(self._reported):
             return self._reported + offsets

@@ -1,0 +1,5 @@
+# Values are where the fit starts; null finds them from the data.
+_target_: torchhawkes.KernelBackground
+weight: null
+space_scale: null
+time_scale: null

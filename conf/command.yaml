@@ -1,0 +1,25 @@
+# What every verb shares. Each writes its own files, so Hydra is told to write none.
+defaults:
+  - _self_
+  - override /hydra/job_logging: none
+  - override /hydra/hydra_logging: none
+
+hydra:
+  output_subdir: null
+  run:
+    dir: .
+  sweep:
+    dir: ${oc.select:out,.}
+  job:
+    name: torchhawkes
+  help:
+    app_name: torchhawkes
+    template: |
+      ${hydra.help.header}
+      == Config groups (choose with group=option) ==
+
+      $APP_CONFIG_GROUPS
+      == Options (set with key=value) ==
+
+      $CONFIG
+      docs/configuration.md explains each option. --hydra-help lists Hydra's own flags.

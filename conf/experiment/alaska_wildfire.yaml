@@ -1,0 +1,10 @@
+# @package _global_
+# 2,925 wildfires in Alaska from 2015 to 2019, each known to within its size at discovery.
+defaults:
+  - override /locations: disc
+  - override /priors: paper
+
+data:
+  path: ${dataset:alaska_wildfires}
+  time_unit: days
+  space_unit: km

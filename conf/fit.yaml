@@ -1,0 +1,30 @@
+defaults:
+  - command
+  - data: default
+  - background: kernel
+  - trigger: exp_gaussian
+  - locations: exact
+  - priors: auto
+  - sampler: nuts
+  - simulation: city
+  - _self_
+  - experiment: null
+  # An experiment's values for one kind of location prior, so that choosing another kind drops them.
+  - optional paper: ${experiment}_${locations}
+
+backend: auto
+tolerance: 1e-9
+precision: float64
+hawkes: true
+seed: 0
+searches: 24
+workers: null
+threads: 1
+progress: true
+out: outputs/${now:%Y-%m-%d_%H-%M-%S}
+
+hydra:
+  help:
+    header: |
+      Fit a Hawkes process to data.path, or with no data to a simulated city.
+        torchhawkes fit data.path=events.csv locations=box locations.width=0.1 out=my_run

@@ -1,0 +1,2 @@
+# @package locations
+radius: radius

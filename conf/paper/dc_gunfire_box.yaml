@@ -1,0 +1,2 @@
+# @package locations
+width: 0.1

@@ -1,0 +1,2 @@
+_target_: torchhawkes.Priors
+ordered: true

@@ -1,0 +1,99 @@
+"""The summary of a fit, as written to summary.json."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from torchhawkes.analysis.diagnostics import ess_bulk, ess_tail, r_hat
+from torchhawkes.analysis.draws import Draws, EventDraws
+from torchhawkes.analysis.model_warnings import model_warnings
+from torchhawkes.analysis.sampler_warnings import sampler_warnings
+from torchhawkes.data.events import Events
+from torchhawkes.inference.modes import Mode
+from torchhawkes.model.problem import Problem
+
+
+def summarise(problem: Problem, draws: Draws, modes: Sequence[Mode]) -> dict[str, Any]:
+    """Return plain JSON values. A figure that cannot be computed, as from too few draws, is None."""
+    events = problem.events
+    units = {"time": events.time_unit, "space": events.space_unit}
+    kinds = {parameter.name: parameter.unit for parameter in problem.space.parameters}
+    chains, length = next(iter(draws.parameters.values())).shape
+    summary = {
+        "n_events": len(events),
+        "dropped": events.dropped,
+        "units": units,
+        "backend": problem.engine.backend,
+        "sampler": {
+            "chains": chains,
+            "warmup": next(iter(draws.warmup_parameters.values())).shape[1],
+            "draws": length,
+            "divergences": int(np.sum(draws.stats.get("divergent", 0))),
+        },
+        "parameters": {
+            name: {**_describe(values), "unit": kind and (units[kind] or f"{kind} units")}
+            for name, values in draws.parameters.items()
+            for kind in [kinds.get(name)]
+        },
+        "locations": _latent(draws.events.get("locations"), problem.reported.cpu().numpy()),
+        "modes": [mode._asdict() for mode in modes],
+    }
+    summary = _plain(summary)
+    summary["warnings"] = [
+        *model_warnings(problem, draws, modes),
+        *sampler_warnings(summary, draws),
+        *data_warnings(events, locations_inferred=problem.free_shape[0] > 0),
+    ]
+    return summary
+
+
+def data_warnings(events: Events, locations_inferred: bool) -> list[str]:
+    """Return what reading the data turned up, and whether rounded locations are being taken as exact."""
+    from torchhawkes.data.describe import describe
+
+    if locations_inferred or not describe(events).looks_rounded:
+        return list(events.notes)
+    return [
+        *events.notes,
+        "The coordinates look rounded, but were fitted as exact, which biases the spatial scales. "
+        "`torchhawkes inspect` suggests a location prior.",
+    ]
+
+
+def _describe(values: np.ndarray) -> dict[str, float]:
+    low, median, high = np.quantile(values, [0.025, 0.5, 0.975])
+    return {
+        "median": median,
+        "q025": low,
+        "q975": high,
+        "mean": values.mean(),
+        "sd": values.std(),
+        "ess_bulk": float(ess_bulk(values)),
+        "ess_tail": float(ess_tail(values)),
+        "r_hat": float(r_hat(values)),
+    }
+
+
+def _latent(draws: EventDraws | None, reported: np.ndarray) -> dict[str, float | None]:
+    if draws is None:
+        return dict.fromkeys(["ess_min", "ess_mean", "displacement_mean", "displacement_max"])
+    ess = draws.ess[np.isfinite(draws.ess)]
+    displacement = np.linalg.norm((draws.mean - reported).reshape(len(reported), -1), axis=1)
+    return {
+        "ess_min": ess.min() if ess.size else None,
+        "ess_mean": ess.mean() if ess.size else None,
+        "displacement_mean": displacement.mean(),
+        "displacement_max": displacement.max(),
+    }
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_plain(item) for item in value]
+    if isinstance(value, float):
+        return float(value) if math.isfinite(value) else None
+    return value

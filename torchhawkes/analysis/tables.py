@@ -1,0 +1,122 @@
+"""Results as tables: the one that closes a fit, and the one with a row per event."""
+
+import textwrap
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from torchhawkes.analysis.draws import Draws
+from torchhawkes.data.events import Events
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_RIVALS_SHOWN = 4
+
+
+def summary_text(summary: Mapping[str, Any], truth: Mapping[str, float] | None = None) -> str:
+    """Lay out a summary for the terminal, with the true values where they are known."""
+    sampler = summary["sampler"]
+    header = ["parameter", "unit", *(["truth"] if truth else []), "median", "95% interval", "ESS", "R-hat"]
+    rows = [
+        [
+            name,
+            row["unit"] or "",
+            *([figure(truth.get(name))] if truth else []),
+            figure(row["median"]),
+            f"{figure(row['q025'])} to {figure(row['q975'])}",
+            figure(row["ess_bulk"], ".0f"),
+            figure(row["r_hat"], ".3f"),
+        ]
+        for name, row in summary["parameters"].items()
+    ]
+    lines = [
+        f"{summary['n_events']:,} events; {sampler['chains']} chains of {sampler['draws']} draws; "
+        f"{summary['backend']} back end",
+        *(f"{count:,} rows left out: {reason}" for reason, count in summary["dropped"].items()),
+        "",
+        aligned([header, *rows], left=2),
+    ]
+    for name, unit in (("locations", summary["units"]["space"]), ("times", summary["units"]["time"])):
+        latent = summary.get(name, {})
+        if latent.get("displacement_mean") is not None:
+            lines.append(
+                f"\n{name.capitalize()} moved {latent['displacement_mean']:.3g} {unit or 'units'} on average, "
+                f"and at most {latent['displacement_max']:.3g}; their ESS is {figure(latent['ess_min'], '.0f')} "
+                f"at least, {figure(latent['ess_mean'], '.0f')} on average."
+            )
+    for group in dict.fromkeys(mode["group"] for mode in summary["modes"]):
+        lines += _modes_text([mode for mode in summary["modes"] if mode["group"] == group])
+    for warning in summary["warnings"]:
+        lines += [
+            "",
+            textwrap.fill(f"Warning: {warning}", 100, subsequent_indent="  ", break_on_hyphens=False),
+        ]
+    return "\n".join(lines)
+
+
+def _modes_text(modes: Sequence[Mapping[str, Any]]) -> list[str]:
+    if len(modes) == 1:
+        return []
+    shown = modes[: 1 + _RIVALS_SHOWN]
+    rows = [
+        ["mode", "fitted", *(f"rival {number}" for number in range(1, len(shown)))],
+        ["log posterior gap", *(figure(mode["gap"], ".1f") for mode in shown)],
+        ["starts that found it", *(str(mode["found"]) for mode in shown)],
+        *([name, *(figure(mode["parameters"][name]) for mode in shown)] for name in modes[0]["parameters"]),
+        ["", *("collapsed" if m["collapsed"] else "on an edge" if m["constraints"] else "" for m in shown)],
+    ]
+    more = [f"summary.json lists {len(modes) - len(shown)} more."] if len(modes) > len(shown) else []
+    return ["", aligned(rows, left=1).rstrip(), *more]
+
+
+def figure(value: float | None, spec: str | None = None) -> str:
+    """Write a number to four significant digits, or by `spec`; a missing one as a dash."""
+    if value is None:
+        return "-"
+    return format(value, spec or (",.0f" if 1e4 <= abs(value) < 1e9 else ".4g"))
+
+
+def aligned(rows: Sequence[Sequence[str]], left: int) -> str:
+    """Lay out cells in columns, of which the first `left` are set flush left and the rest flush right."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return "\n".join(
+        "  ".join(c.ljust(widths[i]) if i < left else c.rjust(widths[i]) for i, c in enumerate(row)).rstrip()
+        for row in rows
+    )
+
+
+def event_table(events: Events, draws: Draws, reported: np.ndarray) -> "pd.DataFrame":
+    """Return a row per event, in input order: the source's columns, then what the fit says of the event."""
+    import pandas as pd
+
+    times, given = events.to_numpy()
+    latent = draws.events.get("locations")
+    mean, sd = (reported, np.zeros_like(reported)) if latent is None else (latent.mean, latent.sd)
+    on_the_map = given.shape == reported.shape and np.array_equal(given, reported)
+    axes = events.coordinate_names if on_the_map else [f"latent{i + 1}" for i in range(reported.shape[1])]
+    source = dict(events.columns)
+    if not events.roles:
+        source = {"time": times, **dict(zip(events.coordinate_names, given.T, strict=True)), **source}
+        source |= {} if events.groups is None else {"group": events.groups}
+    results = {f"{axis}_mean": values for axis, values in zip(axes, mean.T, strict=True)}
+    results |= {f"{axis}_sd": values for axis, values in zip(axes, sd.T, strict=True)}
+    if on_the_map and events.projection is not None:
+        results["longitude_mean"], results["latitude_mean"] = events.projection.to_degrees(mean).T
+    results["displacement"] = np.linalg.norm(mean - reported, axis=1)
+    if (when := draws.events.get("times")) is not None:
+        dated = events.time_axis.origin is not None
+        results |= {
+            "time_mean": events.time_axis.to_dates(when.mean) if dated else when.mean,
+            "time_sd": when.sd,
+        }
+    if "self_excited" in draws.events:
+        results["p_self_excited"] = draws.events["self_excited"].mean
+    table: dict[str, Any] = {"row": events.rows}
+    for name, values in source.items():
+        # The results keep their names, so that a program can rely on them.
+        while name in table or name in results:
+            name = f"input_{name}"
+        table[name] = values
+    return pd.DataFrame(table | results)

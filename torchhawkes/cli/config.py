@@ -1,0 +1,77 @@
+"""From a composed config to the library's objects."""
+
+import inspect
+import os
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from hydra.core.hydra_config import HydraConfig
+from hydra.types import RunMode
+from hydra.utils import instantiate
+from omegaconf import DictConfig, OmegaConf
+
+import torchhawkes as th
+from torchhawkes.errors import InputError
+
+if TYPE_CHECKING:
+    from torchhawkes.data.events import Events
+    from torchhawkes.model.hawkes import HawkesModel
+
+
+def register_resolvers() -> None:
+    """Let a config write ${dataset:NAME} for one of the paper's files, fetched only if the value is read."""
+    OmegaConf.register_new_resolver("dataset", _dataset, replace=True)
+
+
+def _dataset(name: str) -> str:
+    from torchhawkes.data.datasets import fetch
+
+    return str(fetch(name))
+
+
+def find_user_code() -> None:
+    """Let `_target_` name a module in the working folder or in --config-dir."""
+    sources = HydraConfig.get().runtime.config_sources
+    folders = [source.path for source in sources if source.provider == "command-line"]
+    sys.path.extend(folder for folder in [*folders, os.getcwd()] if folder not in sys.path)
+
+
+def plain(config: DictConfig) -> dict[str, Any]:
+    """Return a config as plain Python values."""
+    return OmegaConf.to_container(config, resolve=True, throw_on_missing=True)  # type: ignore[return-value]
+
+
+def build(config: DictConfig) -> Any:
+    """Make the object that a config names as its `_target_`."""
+    return instantiate(config, _convert_="all")
+
+
+def build_events(config: DictConfig) -> "Events":
+    options = plain(config.data)
+    path = options.pop("path")
+    if path is None:
+        raise InputError("Name the file of events: data.path=FILE")
+    for name in options.keys() - inspect.signature(th.read_events).parameters.keys():
+        raise InputError(f"Unknown option 'data.{name}': --help lists the options.")
+    return th.read_events(str(path), **options)
+
+
+def build_model(config: DictConfig) -> "HawkesModel":
+    parts = {name: build(config[name]) for name in ("background", "trigger", "locations", "priors")}
+    return th.HawkesModel(
+        **parts, **{name: config[name] for name in ("backend", "tolerance", "precision", "hawkes")}
+    )
+
+
+def output_path(config: DictConfig) -> Path:
+    """Return `out`, or in a multirun this job's numbered folder inside it."""
+    hydra = HydraConfig.get()
+    return Path(hydra.runtime.output_dir if hydra.mode == RunMode.MULTIRUN else str(config.out))
+
+
+def was_overridden(key: str) -> bool:
+    """Tell whether the command line, or an experiment, made a choice for this config group."""
+    hydra = HydraConfig.get()
+    chosen = any(override.lstrip("+").startswith(f"{key}=") for override in hydra.overrides.task)
+    return chosen or hydra.runtime.choices.get("experiment") is not None

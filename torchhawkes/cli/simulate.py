@@ -1,0 +1,42 @@
+"""torchhawkes simulate"""
+
+from operator import attrgetter
+
+from omegaconf import DictConfig
+
+from torchhawkes.analysis.simulation import simulate
+from torchhawkes.cli.config import build, output_path
+from torchhawkes.data.events import Events
+from torchhawkes.errors import InputError
+from torchhawkes.model.component import declarations
+from torchhawkes.runs.folder import replacing
+
+
+def run(config: DictConfig) -> None:
+    import pandas as pd
+
+    from torchhawkes.data.export import write_table
+
+    out = output_path(config)
+    path = out if out.suffix.lower() == ".csv" and not out.is_dir() else out / "events.csv"
+    if path.exists():
+        raise InputError(f"{path} exists: choose another out.")
+    events, truth = simulate_city(config.simulation, config.seed)
+    times, locations = events.to_numpy()
+    columns = {
+        "time": times,
+        **dict(zip(events.coordinate_names, locations.T, strict=True)),
+        **events.columns,
+    }
+    with replacing(path) as partial:
+        write_table(pd.DataFrame(columns), partial)
+    print(f"Wrote {len(events):,} events to {path}, in days and km.")
+    print("\n".join(f"  {name} = {value:g}" for name, value in truth.items()))
+
+
+def simulate_city(config: DictConfig, seed: int) -> tuple[Events, dict[str, float]]:
+    """Return the events that the `simulation` config describes, and the true parameters."""
+    trigger = build(config.trigger)
+    events = simulate(trigger, config.background_events, rounding=config.rounding, seed=seed)
+    values = {name: attrgetter(name)(trigger).item() for name in declarations(trigger)}
+    return events, {f"trigger.{name}": value for name, value in values.items()}

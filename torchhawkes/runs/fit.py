@@ -1,0 +1,139 @@
+"""Fitting a model, continuing a fit, and reopening one."""
+
+import os
+import shutil
+import tempfile
+import warnings
+import weakref
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from torchhawkes.analysis.draws import gather
+from torchhawkes.analysis.simulation import checked_seed
+from torchhawkes.analysis.summary import summarise
+from torchhawkes.data.events import Events
+from torchhawkes.errors import InputError
+from torchhawkes.inference.samplers import NUTS, Sampler, check_count
+from torchhawkes.model.hawkes import HawkesModel
+from torchhawkes.model.problem import Problem, choose_device
+from torchhawkes.runs.folder import FORMAT_VERSION, locked, read_json
+from torchhawkes.runs.netcdf import read_netcdf
+from torchhawkes.runs.posterior import Posterior
+from torchhawkes.runs.run import Run, discard_inputs
+from torchhawkes.runs.sampling import sample
+
+Folder = str | os.PathLike[str]
+
+
+def fit(
+    model: HawkesModel,
+    events: Events,
+    *,
+    sampler: Sampler | None = None,
+    seed: int = 0,
+    out: Folder | None = None,
+    searches: int = 24,
+    workers: int | None = None,
+    threads: int = 1,
+    progress: bool = True,
+) -> Posterior:
+    """Sample the posterior of the parameters and locations. The model itself is left as it was.
+
+    The chains start in the best mode that `searches` dispersed optimisations find, or in the one nearest
+    any values that the model was given. They run in `workers` processes (by default, enough to fill the
+    cores) of `threads` threads each. The same `seed` and `threads` give the same draws.
+
+    With `out`, the run folder is written as the fit goes, with TensorBoard logs and checkpoints. Each
+    reason to doubt the result is raised as a warning, and kept in the summary.
+    """
+    settings = {"seed": seed, "searches": searches, "threads": threads}
+    return _warned(begin(model, events, sampler or NUTS(), settings, out, workers=workers, progress=progress))
+
+
+def resume(
+    folder: Folder,
+    *,
+    draws: int | None = None,
+    model: HawkesModel | None = None,
+    trust_code: bool = False,
+    workers: int | None = None,
+    progress: bool = True,
+) -> Posterior:
+    """Continue a run to the draws that an unbroken one would have made, or extend it to `draws` a chain.
+
+    If the model has classes of your own, pass it as `model`, or let `trust_code` import them by name.
+    """
+    run = Run(Path(folder), model=model, trust_code=trust_code)
+    return _warned(proceed(run, draws, workers=workers, progress=progress))
+
+
+def load(folder: Folder, *, model: HawkesModel | None = None, trust_code: bool = False) -> Posterior:
+    """Reopen a finished run. Nothing is unpickled, and no code that the folder names is run unasked.
+
+    The results need no model. Forecasts and checks do: for those, see `resume` for the other arguments.
+    """
+    run = Run(Path(folder), model=model, trust_code=trust_code)
+    if not (run.folder / "summary.json").exists():
+        raise InputError(f"The run in {folder} has not finished: `torchhawkes resume {folder}` continues it.")
+    return Posterior(run, read_netcdf(run.folder / "posterior.nc"), read_json(run.folder / "summary.json"))
+
+
+def begin(
+    model: HawkesModel,
+    events: Events,
+    sampler: Sampler,
+    settings: Mapping[str, int],
+    out: Folder | None,
+    *,
+    workers: int | None,
+    progress: bool,
+    config: Mapping[str, Any] | None = None,
+) -> Posterior:
+    """Make a run and finish it. Without `out`, its folder is a temporary one that lasts as long as it does."""
+    if not isinstance(events, Events):
+        raise InputError(f"events must be torchhawkes.Events, not {type(events).__name__}: use read_events.")
+    if not isinstance(sampler, Sampler):
+        raise InputError(f"sampler must be a sampler such as torchhawkes.NUTS(), not {sampler!r}.")
+    checked_seed(settings["seed"])
+    check_count("searches", settings["searches"], 0)
+    check_count("threads", settings["threads"], 1)
+    problem = Problem(model, events, choose_device(model))
+    folder = Path(tempfile.mkdtemp(prefix="torchhawkes-") if out is None else out)
+    with locked(folder, new=True):
+        run = Run.create(folder, model, problem, sampler, {k: int(v) for k, v in settings.items()}, config)
+        if out is None:
+            weakref.finalize(run, shutil.rmtree, folder, ignore_errors=True)
+        try:
+            return _finish(run, workers, progress, keep=out is not None)
+        except Exception:
+            if not run.store.folder.exists() and not (folder / "tensorboard").exists():
+                discard_inputs(folder)
+            raise
+
+
+def proceed(run: Run, draws: int | None, *, workers: int | None, progress: bool) -> Posterior:
+    """Finish a run that was begun earlier."""
+    with locked(run.folder):
+        run.require_same_source()
+        if draws is not None:
+            run.extend(draws)
+        return _finish(run, workers, progress, keep=True)
+
+
+def _finish(run: Run, workers: int | None, progress: bool, keep: bool) -> Posterior:
+    modes, records = sample(run, workers=workers, progress=progress, tensorboard=keep)
+    draws = gather(records, run.problem.space.names)
+    del records
+    posterior = Posterior(
+        run, draws, {"format_version": FORMAT_VERSION, **summarise(run.problem, draws, modes)}
+    )
+    if keep:
+        posterior._write_results(run.folder)
+    return posterior
+
+
+def _warned(posterior: Posterior) -> Posterior:
+    for message in posterior.summary()["warnings"]:
+        warnings.warn(message, stacklevel=3)
+    return posterior

@@ -1,0 +1,99 @@
+"""Models and samplers as plain data: the class of each, and the arguments that built it."""
+
+import dataclasses
+import inspect
+import os
+from collections.abc import Mapping, Sequence
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+import torchhawkes
+from torchhawkes.errors import InputError
+from torchhawkes.inference.samplers import Sampler
+from torchhawkes.model.component import Rebuildable
+from torchhawkes.model.hawkes import HawkesModel
+from torchhawkes.model.prior import Prior
+
+_BUILDABLE = (Rebuildable, HawkesModel, Prior, Sampler)
+_OURS = "torchhawkes."
+
+
+def to_recipe(value: Any, arrays: dict[str, np.ndarray]) -> Any:
+    """Return JSON values that describe `value`, and add the arrays that they refer to to `arrays`."""
+    if isinstance(value, _BUILDABLE):
+        kind = type(value)
+        public = getattr(torchhawkes, kind.__name__, None) is kind
+        args, kwargs = _arguments(value)
+        return {
+            "class": _OURS + kind.__name__ if public else f"{kind.__module__}:{kind.__qualname__}",
+            "args": to_recipe(args, arrays),
+            "kwargs": {name: to_recipe(item, arrays) for name, item in kwargs.items()},
+        }
+    if isinstance(value, Tensor | np.ndarray):
+        name = f"array_{len(arrays)}"
+        arrays[name] = value.detach().cpu().numpy() if isinstance(value, Tensor) else value
+        return {"array": name}
+    if isinstance(value, np.generic):
+        return value.item()
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    if value is None or isinstance(value, str | int | float):
+        return value
+    if isinstance(value, Mapping):
+        return {"mapping": {str(key): to_recipe(item, arrays) for key, item in value.items()}}
+    if isinstance(value, Sequence):
+        return [to_recipe(item, arrays) for item in value]
+    return {"unsaved": type(value).__name__}
+
+
+def from_recipe(recipe: Any, arrays: Mapping[str, np.ndarray], trust_code: bool = False) -> Any:
+    """Build what `to_recipe` described. Without `trust_code`, only this package's own classes are used."""
+    if isinstance(recipe, list):
+        return [from_recipe(item, arrays, trust_code) for item in recipe]
+    if not isinstance(recipe, dict):
+        return recipe
+    if "array" in recipe:
+        return arrays[recipe["array"]]
+    if "mapping" in recipe:
+        return {key: from_recipe(item, arrays, trust_code) for key, item in recipe["mapping"].items()}
+    if "unsaved" in recipe:
+        raise InputError(f"The model was built from a {recipe['unsaved']}, which was not saved: pass model=.")
+    kind = _find_class(recipe["class"], trust_code)
+    kwargs = {name: from_recipe(item, arrays, trust_code) for name, item in recipe["kwargs"].items()}
+    return kind(*from_recipe(recipe["args"], arrays, trust_code), **kwargs)
+
+
+def _arguments(value: Any) -> tuple[Sequence[Any], Mapping[str, Any]]:
+    if isinstance(value, Rebuildable):
+        return value._arguments
+    if dataclasses.is_dataclass(value):
+        return (), {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+    return (), {name: getattr(value, name) for name in inspect.signature(HawkesModel).parameters}
+
+
+def _find_class(name: str, trust_code: bool) -> type:
+    module, _, path = name.partition(":")
+    found: Any
+    if not path:
+        found = getattr(torchhawkes, name.removeprefix(_OURS), None)
+    elif not trust_code:
+        raise InputError(
+            f"This run's model uses {name}, which is not part of torchhawkes. If you trust that code, add "
+            "trust_code=true (in Python: trust_code=True, or pass the model itself as model=)."
+        )
+    else:
+        try:
+            found = import_module(module)
+            for part in path.split("."):
+                found = getattr(found, part)
+        except (ImportError, AttributeError) as error:
+            raise InputError(
+                f"Cannot import {name} ({error}): work from its folder or name that with --config-dir; in "
+                "Python, pass the model itself as model=."
+            ) from None
+    if not (isinstance(found, type) and issubclass(found, _BUILDABLE)):
+        raise InputError(f"The run names {name}, which is no model part or sampler that this version knows.")
+    return found

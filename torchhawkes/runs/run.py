@@ -1,0 +1,125 @@
+"""A run: what a folder says is to be fitted, which is all that is needed to begin or to continue."""
+
+import dataclasses
+import hashlib
+import shutil
+from collections.abc import Mapping
+from contextlib import suppress
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from torchhawkes import __version__
+from torchhawkes.data.events import Events
+from torchhawkes.data.storage import load_arrays, save_arrays
+from torchhawkes.errors import InputError
+from torchhawkes.inference.samplers import Sampler
+from torchhawkes.model.hawkes import HawkesModel
+from torchhawkes.model.problem import Problem, choose_device
+from torchhawkes.runs.checkpoints import CheckpointStore
+from torchhawkes.runs.folder import read_json, replacing, write_json
+from torchhawkes.runs.recipe import from_recipe, to_recipe
+
+
+class Run:
+    """The inputs of the run in `folder`. The model is rebuilt only when needed, unless it is given."""
+
+    def __init__(self, folder: Path, *, model: HawkesModel | None = None, trust_code: bool = False) -> None:
+        if not (folder / "run.json").is_file():
+            raise InputError(f"{folder} is not a run folder: it has no run.json.")
+        self.folder = folder.absolute()
+        self.manifest = read_json(folder / "run.json")
+        for key in {"model", "sampler", "seed", "searches", "threads", "fingerprint"} - self.manifest.keys():
+            raise InputError(f"{folder / 'run.json'} is damaged: it has no {key!r}.")
+        self.store = CheckpointStore(folder / "checkpoints")
+        self._model, self._trust_code = model, trust_code
+
+    @classmethod
+    def create(
+        cls,
+        folder: Path,
+        model: HawkesModel,
+        problem: Problem,
+        sampler: Sampler,
+        settings: Mapping[str, int],
+        config: Mapping[str, Any] | None,
+    ) -> "Run":
+        """Write the inputs into an empty folder. `config` is the command line's, if it made the run."""
+        import yaml
+
+        arrays = {"given": problem.given.cpu().numpy(), "reported": problem.reported.cpu().numpy()}
+        recipes = {"model": to_recipe(model, arrays), "sampler": to_recipe(sampler, arrays), **settings}
+        try:
+            with replacing(folder / "inputs" / "events.npz") as partial:
+                problem.events.save(partial)
+            with replacing(folder / "inputs" / "model.npz") as partial:
+                save_arrays(partial, {}, arrays)
+            with replacing(folder / "config.yaml") as partial:
+                partial.write_text(yaml.safe_dump(config or recipes, sort_keys=False), encoding="utf-8")
+            fingerprint = problem.events.fingerprint()
+            write_json(
+                folder / "run.json", {"torchhawkes": __version__, **recipes, "fingerprint": fingerprint}
+            )
+        except BaseException:
+            discard_inputs(folder)
+            raise
+        run = cls(folder, model=model)
+        vars(run).update(problem=problem, events=problem.events, sampler=sampler)
+        return run
+
+    @cached_property
+    def events(self) -> Events:
+        events = Events.load(self.folder / "inputs" / "events.npz")
+        if events.fingerprint() != self.manifest["fingerprint"]:
+            raise InputError(f"The data in {self.folder} have changed since the run began: start a new run.")
+        return events
+
+    @cached_property
+    def arrays(self) -> dict[str, np.ndarray]:
+        """The model's arrays, with the starting values "given" and the locations "reported" to the prior."""
+        return load_arrays(self.folder / "inputs" / "model.npz")[1]
+
+    @cached_property
+    def sampler(self) -> Sampler:
+        return from_recipe(self.manifest["sampler"], {}, self._trust_code)
+
+    @cached_property
+    def problem(self) -> Problem:
+        arrays = self.arrays
+        model = self._model or from_recipe(self.manifest["model"], arrays, self._trust_code)
+        problem = Problem(model, self.events, choose_device(model))
+        if len(arrays["given"]) != problem.space.size:
+            raise InputError(f"This model has other parameters than the one fitted in {self.folder}.")
+        problem.given = torch.from_numpy(np.array(arrays["given"])).to(problem.device)
+        return problem
+
+    def extend(self, draws: int) -> None:
+        """Raise the number of draws that each chain is to make."""
+        longer = dataclasses.replace(self.sampler, draws=draws)
+        if draws < self.sampler.draws:
+            raise InputError(f"The run has sampler.draws={self.sampler.draws}, and cannot be cut to {draws}.")
+        vars(self)["sampler"] = longer
+        self.manifest["sampler"] = to_recipe(longer, {})
+        write_json(self.folder / "run.json", self.manifest)
+
+    def require_same_source(self) -> None:
+        """Refuse to go on if the data file now differs. If it has gone, the folder's own copy serves."""
+        if (source := self.events.source) is None or not Path(source.path).is_file():
+            return
+        with suppress(OSError), open(source.path, "rb") as file:
+            if hashlib.file_digest(file, "sha256").hexdigest() != source.sha256:
+                raise InputError(
+                    f"{source.path} has changed since this run began. Start a new run, or move that file away "
+                    "to continue with the run's own copy of the old data."
+                )
+
+
+def discard_inputs(folder: Path) -> None:
+    """Take back what `Run.create` wrote, so that a run that could not begin leaves its folder free."""
+    shutil.rmtree(folder / "inputs", ignore_errors=True)
+    for name in ("run.json", "config.yaml"):
+        with suppress(OSError):
+            (folder / name).unlink()

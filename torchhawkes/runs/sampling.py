@@ -1,0 +1,97 @@
+"""Taking a run from wherever it stands to its last draw: the search for modes, then the chains."""
+
+import math
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from loky import cpu_count
+from torch import Tensor
+
+from torchhawkes.data.storage import load_arrays, save_arrays
+from torchhawkes.errors import InputError
+from torchhawkes.inference.chains import run_chains
+from torchhawkes.inference.hooks import Monitor
+from torchhawkes.inference.modes import Mode, find_modes, starting_positions
+from torchhawkes.inference.records import ChainRecord
+from torchhawkes.inference.samplers import check_count
+from torchhawkes.inference.workers import Workers
+from torchhawkes.model.joint import JointDensity
+from torchhawkes.runs.folder import replacing
+from torchhawkes.runs.progress import ProgressMonitor
+from torchhawkes.runs.run import Run
+from torchhawkes.runs.tensorboard import TensorBoardMonitor
+
+
+class Start(NamedTuple):
+    modes: list[Mode]
+    positions: list[Tensor]
+
+
+def sample(
+    run: Run, *, workers: int | None, progress: bool, tensorboard: bool
+) -> tuple[list[Mode], list[ChainRecord]]:
+    """Finish the run's chains. The caller holds the folder's lock."""
+    problem, sampler, threads = run.problem, run.sampler, run.manifest["threads"]
+    if workers is not None:
+        check_count("workers", workers, 1)
+    count = min(sampler.chains, workers or (cpu_count() // threads if problem.device.type == "cpu" else 1))
+    monitors: list[Monitor] = [ProgressMonitor()] if progress else []
+    if tensorboard:
+        reported = problem.reported.cpu().numpy() if problem.free_shape[0] else None
+        monitors.append(TensorBoardMonitor(run.folder / "tensorboard", problem.space.names, reported))
+    with ExitStack() as stack:
+        # Started now, the workers import torch while this process searches.
+        pool = stack.enter_context(Workers(count, preload=[JointDensity.__module__])) if count > 1 else 1
+        with _threads(threads), torch.no_grad():
+            start = _start(run)
+        records = run_chains(
+            partial(JointDensity, problem, start.positions[0]),
+            start.positions,
+            sampler,
+            seed=run.manifest["seed"],
+            workers=pool,
+            threads=threads,
+            store=run.store,
+            monitors=monitors,
+        )
+    return start.modes, records
+
+
+def _start(run: Run) -> Start:
+    """Find where the chains start, or read that back and make sure that the model is still the same."""
+    problem, path, seed = run.problem, run.folder / "inputs" / "start.npz", run.manifest["seed"]
+    if not path.exists():
+        modes, raw = find_modes(problem, run.manifest["searches"], seed)
+        positions = torch.stack(starting_positions(problem, raw, run.sampler.chains, seed))
+        header = {"modes": [mode._asdict() for mode in modes], "log_density": _log_density(run, positions[0])}
+        with replacing(path) as file:
+            save_arrays(file, header, {"positions": positions.cpu().numpy()})
+        return Start(modes, [position.clone() for position in positions])
+    header, arrays = load_arrays(path)
+    starts = [torch.tensor(row, device=problem.device) for row in arrays["positions"]]
+    # Pruning, precision and the back end may each move the value a little; a change of model moves it more.
+    slack = len(problem.times) * max(problem.engine.tolerance, 1e3 * torch.finfo(problem.engine.dtype).eps)
+    if len(starts[0]) != problem.size or not math.isclose(
+        _log_density(run, starts[0]), header["log_density"], rel_tol=1e-10, abs_tol=slack
+    ):
+        raise InputError(f"The model is no longer the one that {run.folder} began with: start a new run.")
+    return Start([Mode(**mode) for mode in header["modes"]], starts)
+
+
+def _log_density(run: Run, position: Tensor) -> float:
+    position = position.clone()
+    return JointDensity(run.problem, position)(position)[0].item()
+
+
+@contextmanager
+def _threads(count: int) -> Iterator[None]:
+    """The thread count changes the order of sums, so the same seed needs the same count on any machine."""
+    before = torch.get_num_threads()
+    torch.set_num_threads(count)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(before)
