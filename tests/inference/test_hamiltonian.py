@@ -31,7 +31,7 @@ class Walled(Normal):
         return super().evaluate(position) if position[0] < 1 else (self.outside, position * np.nan)
 
 
-@pytest.mark.parametrize("step_size", [0.3, 1.1])
+@pytest.mark.parametrize("step_size", [0.45, 1.1])
 def test_one_nuts_transition_preserves_exact_draws(step_size):
     target, rng = Skewed(), generator()
     metric = make_metric(torch.tensor([[0.8, 0.2], [0.2, 0.4]]).double(), torch.tensor([0.1]).double())
@@ -99,6 +99,8 @@ def test_a_short_warm_up_learns_scales_far_from_its_guess(kind):
     assert 0.68 < np.mean([info["acceptance"] for info in infos[150:]]) < 0.92
     assert np.mean([info["steps"] for info in infos[150:]]) < 20
     assert len({info["step_size"] for info in infos[150:]}) == 1
+    if kind is HMC:
+        assert state.duration < np.pi
 
 
 @pytest.mark.parametrize("warmup", [0, 1, 19, 20, 44, 45, 150, 1000])

@@ -83,21 +83,23 @@ def learn_metric(window: Window, previous: Metric) -> Metric:
     return make_metric(_learn_covariance(window, previous.covariance, variance[:dense]), latent)
 
 
-def learn_duration(window: Window, previous: float) -> float:
-    """Rescale a trajectory's duration so that the slowest parameter turns by a quarter of a period.
+def learn_duration(window: Window, previous: float, old: Metric, new: Metric) -> float:
+    """Rescale a trajectory's duration so that, in the new metric, the slowest parameter turns a right angle.
 
     The latents count as one more parameter, by their average.
     """
     if window.moves < _PRIOR_DRAWS:
         return previous
-    dense = len(window.positions.products)
+    dense = len(old.factor)
     variance = window.positions.squares / (window.draws - 1)
-    correlation = 1 - window.jumps / (2 * window.moves * variance)
-    slowest = (
-        torch.cat([correlation[:dense], correlation[dense:].nanmean()[None]]).nan_to_num(-1.0).max().item()
-    )
-    angle = math.acos(min(max(slowest, -0.7), 0.7))
-    return max(1.0, previous * math.pi / 2 / angle)
+    correlation = (1 - window.jumps / (2 * window.moves * variance)).clamp(-1, 1)
+    # A coordinate that was slow only for want of a good metric needs no longer trajectory. Lengthening it
+    # would be for good: past half a period, correlations no longer show that a trajectory is too long.
+    speed_up = torch.cat([new.covariance.diagonal() / old.covariance.diagonal(), new.variance / old.variance])
+    angles = correlation.acos() * speed_up.sqrt().clamp(min=1)
+    slowest = torch.cat([angles[:dense], angles[dense:].nanmean()[None]]).nan_to_num(math.pi).min().item()
+    # A unit normal, which is what the metric makes of an easy coordinate, needs a duration of pi / 2.
+    return math.pi / 2 * max(1.0, previous / max(slowest, math.pi / 4))
 
 
 def _accumulate(moments: Moments, value: Tensor, count: int) -> Moments:

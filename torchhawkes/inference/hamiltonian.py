@@ -137,9 +137,10 @@ class HamiltonianKernel:
             state = self.move_to(state._replace(uses_surrogate=False), state.position)
         if done not in ends:
             return state
+        metric = adaptation.learn_metric(state.window, state.metric)
         state = state._replace(
-            metric=adaptation.learn_metric(state.window, state.metric),
-            duration=adaptation.learn_duration(state.window, state.duration),
+            metric=metric,
+            duration=adaptation.learn_duration(state.window, state.duration, state.metric, metric),
             window=adaptation.empty_window(state.metric),
         )
         if done == ends[-1] and len(ends) > 2:
