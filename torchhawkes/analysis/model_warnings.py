@@ -1,4 +1,4 @@
-"""Warnings, in plain words, about the posterior's own shape: rival modes, constraints, priors and collapse."""
+"""Warnings, in plain words, about the posterior's shape: rival modes, constraints, priors and collapse."""
 
 from collections.abc import Iterator, Sequence
 
@@ -38,8 +38,9 @@ def _collapse(problem: Problem, draws: Draws) -> Iterator[str]:
                 collapsed.append(f"{parameter.name} ({least:.3g})")
     if collapsed:
         yield (
-            f"{', '.join(collapsed)} collapsed onto repeated coordinates: at such a length, events are linked "
-            f"only to others at the very same spot, and the value means nothing. Do not trust this fit. {_CURE}"
+            f"{', '.join(collapsed)} collapsed onto repeated coordinates: at such a length, events are "
+            "linked only to others at the very same spot, and the value means nothing. Do not trust this "
+            f"fit. {_CURE}"
         )
 
 
@@ -59,13 +60,14 @@ def _rivals(modes: Sequence[Mode]) -> Iterator[str]:
             )
         elif best is not None and best.gap < _CLOSE_GAP:
             yield (
-                f"A rival mode is within {abs(best.gap):.1f} log units, with {_difference(best, chosen)}. Chains "
-                "seldom cross between modes, so the intervals may be too narrow. Start a fit there to compare."
+                f"A rival mode is within {abs(best.gap):.1f} log units, with {_difference(best, chosen)}. "
+                "Chains seldom cross between modes, so the intervals may be too narrow. Start a fit there "
+                "to compare."
             )
         if spike := next((mode for mode in rivals if mode.collapsed and mode.gap < 0), None):
             yield (
-                f"The posterior is higher still where {spike.collapsed[0]} collapses onto repeated coordinates. "
-                f"That mode is an artefact, and the fit kept out of it. {_CURE}"
+                f"The posterior is higher still where {spike.collapsed[0]} collapses onto repeated "
+                f"coordinates. That mode is an artefact, and the fit kept out of it. {_CURE}"
             )
 
 
@@ -103,4 +105,4 @@ def _prior_influence(problem: Problem, draws: Draws) -> Iterator[str]:
         n for n, share in zip(space.names, shares, strict=True) if share > _PRIOR_SHARE and n not in pulled
     ]
     if vague:
-        yield f"The data say little about {', '.join(vague)}: the prior dominates, and the interval reflects it."
+        yield f"The data say little about {', '.join(vague)}: the prior dominates the interval."

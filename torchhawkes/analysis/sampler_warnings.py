@@ -23,8 +23,8 @@ def sampler_warnings(summary: dict[str, Any], draws: Draws) -> list[str]:
     if r_hat > _R_HAT_APART:
         medians = ", ".join(f"{median:.3g}" for median in np.median(draws.parameters[worst], axis=1))
         warnings.append(
-            f"The chains disagree, so do not trust this fit: {worst} has R-hat {r_hat:.2f}, and its median by "
-            f"chain is {medians}. They may sit in different modes, or need a longer sampler.warmup."
+            f"The chains disagree, so do not trust this fit: {worst} has R-hat {r_hat:.2f}, and its median "
+            f"by chain is {medians}. They may sit in different modes, or need a longer sampler.warmup."
         )
     elif r_hat > _R_HAT:
         warnings.append(
@@ -34,8 +34,8 @@ def sampler_warnings(summary: dict[str, Any], draws: Draws) -> list[str]:
     poorest = min(ess, key=ess.__getitem__)
     if ess[poorest] < _ESS:
         warnings.append(
-            f"The draws of {poorest} are worth only {ess[poorest]:.0f} independent ones (ESS below {_ESS}), so "
-            f"its interval is rough. {_MORE}."
+            f"The draws of {poorest} are worth only {ess[poorest]:.0f} independent ones (ESS below {_ESS}), "
+            f"so its interval is rough. {_MORE}."
         )
     for name in ("locations", "times"):
         least = summary.get(name, {}).get("ess_min")

@@ -42,9 +42,9 @@ def summary_text(summary: Mapping[str, Any], truth: Mapping[str, float] | None =
         latent = summary.get(name, {})
         if latent.get("displacement_mean") is not None:
             lines.append(
-                f"\n{name.capitalize()} moved {latent['displacement_mean']:.3g} {unit or 'units'} on average, "
-                f"and at most {latent['displacement_max']:.3g}; their ESS is {figure(latent['ess_min'], '.0f')} "
-                f"at least, {figure(latent['ess_mean'], '.0f')} on average."
+                f"\n{name.capitalize()} moved {latent['displacement_mean']:.3g} {unit or 'units'} on "
+                f"average, and at most {latent['displacement_max']:.3g}; their ESS is at least "
+                f"{figure(latent['ess_min'], '.0f')}, and {figure(latent['ess_mean'], '.0f')} on average."
             )
     for group in dict.fromkeys(mode["group"] for mode in summary["modes"]):
         lines += _modes_text([mode for mode in summary["modes"] if mode["group"] == group])

@@ -93,7 +93,8 @@ def _search(
     for small, large in space.pairs:
         if given[small] > given[large]:
             raise InputError(
-                f"{space.names[small]} starts above {space.names[large]}: lower it or set priors.ordered=false."
+                f"{space.names[small]} starts above {space.names[large]}: "
+                "lower it, or set priors.ordered=false."
             )
     patch = _patch(history)
     starts = _dispersed(space, patch, max(searches, 1), seed).to(given)

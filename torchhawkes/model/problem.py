@@ -43,7 +43,8 @@ class Problem:
     """
 
     def __init__(self, model: HawkesModel, events: Events, device: torch.device | str = "cpu") -> None:
-        self.model, self.events, self.device = copy.deepcopy(model), events, torch.device(device)
+        self.model, self.device = copy.deepcopy(model), torch.device(device)
+        self.events = events = self.model.locations._select(events)
         self.engine = self.model._engine(self.device)
         self.prior = self.model.locations
         self.prior._bind(events)

@@ -90,7 +90,7 @@ def begin(
     progress: bool,
     config: Mapping[str, Any] | None = None,
 ) -> Posterior:
-    """Make a run and finish it. Without `out`, its folder is a temporary one that lasts as long as it does."""
+    """Make a run and finish it. Without `out`, its folder is temporary, and lasts as long as it does."""
     if not isinstance(events, Events):
         raise InputError(f"events must be torchhawkes.Events, not {type(events).__name__}: use read_events.")
     if not isinstance(sampler, Sampler):

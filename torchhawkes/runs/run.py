@@ -112,8 +112,8 @@ class Run:
         with suppress(OSError), open(source.path, "rb") as file:
             if hashlib.file_digest(file, "sha256").hexdigest() != source.sha256:
                 raise InputError(
-                    f"{source.path} has changed since this run began. Start a new run, or move that file away "
-                    "to continue with the run's own copy of the old data."
+                    f"{source.path} has changed since this run began. Start a new run, or move that file "
+                    "away to continue with the run's own copy of the old data."
                 )
 
 

@@ -34,6 +34,10 @@ class LocationPrior(Component):
         """Map independent standard normals (N, D), one row per event, to offsets (N, D), row by row."""
         raise NotImplementedError(f"{type(self).__name__} must define offsets")
 
+    def _select(self, events: Events) -> Events:
+        """Return the events to fit, less any that the user has asked this prior to leave out."""
+        return events
+
     def _bind(self, events: Events) -> None:
         """Tie the prior to its events. Subclasses that leave some events exact narrow `_moving`."""
         if events.locations.shape[1] == 0:
