@@ -1,7 +1,10 @@
 """The pair sums on the CPU: SIMD, threads, and pruning with a guaranteed bound."""
 
 import math
+from collections.abc import Callable
+from typing import Any
 
+import numba
 import numpy as np
 import torch
 from numpy.typing import NDArray
@@ -34,6 +37,10 @@ def _array(name: str, tensor: Tensor, shape: tuple[int, ...]) -> NDArray[np.floa
     if array.shape != shape:
         raise ValueError(f"{name} must have shape {shape}, not {array.shape}.")
     return np.ascontiguousarray(array, np.float64)
+
+
+# numba takes longer to match so many arguments to compiled code than a small pass takes to run.
+_ENTRY_POINTS: dict[tuple[Any, ...], Callable[..., Any]] = {}
 
 
 class CpuPairSum:
@@ -82,8 +89,8 @@ class CpuPairSum:
         floors = _NO_FLOOR if log_floor is None or self._dense else _array("log_floor", log_floor, shape)
         log_sums = np.empty(shape)
         self._scales = self._axis_scales(*log_scales.tolist())
-        while self._scales and not passes.forward(
-            self._call(), self._reach, time_array, location_array, floors, log_sums
+        while self._scales and not self._run(
+            passes.forward, self._reach, time_array, location_array, floors, log_sums
         ):
             self._tiles.sums.fill(0)
             if np.array_equal(self._tiles.points[:, 0], time_array[self._tiles.order], equal_nan=True):
@@ -97,7 +104,7 @@ class CpuPairSum:
     def backward(self, weights: Tensor) -> tuple[Tensor, Tensor]:
         locations, scales = np.empty((self._count, self._dimension)), np.empty(2)
         if self._scales:
-            passes.backward(self._call(), _array("weights", weights, (self._count,)), locations, scales)
+            self._run(passes.backward, _array("weights", weights, (self._count,)), locations, scales)
         else:
             locations[:] = scales[:] = np.nan
         return torch.from_numpy(locations), torch.from_numpy(scales)
@@ -109,8 +116,12 @@ class CpuPairSum:
         time = math.exp(-log_time) * (_LOG2_E if self._trigger else _GAUSSIAN_UNIT)
         return (time,) + (math.exp(-log_space) * _GAUSSIAN_UNIT,) * self._dimension
 
-    def _call(self) -> tuple[object, ...]:
+    def _run(self, kernel: Any, *arguments: Any) -> Any:
         team = threads.team(self._count // _EVENTS_PER_SHARE)
         if team[2] > len(self._tiles.sums):
             self._tiles = tiles.with_shares(self._tiles, team[2])
-        return team, self._tiles, self._scales, self._trigger
+        arguments = (team, self._tiles, self._scales, self._trigger), *arguments
+        key = kernel, self._dimension, self._tiles.events.itemsize
+        if key not in _ENTRY_POINTS:
+            _ENTRY_POINTS[key] = kernel.compile(tuple(map(numba.typeof, arguments)))
+        return _ENTRY_POINTS[key](*arguments)

@@ -1,14 +1,11 @@
 """The pair loop: one tile's events, as rows, against whole tiles, as vectors of columns.
 
-Each pair is visited once and serves both its events. Of two tiles, the one with the longer reach supplies
-the rows, so a tile need only search its own reach, and an outlier's long reach costs only its own row.
+Each pair is visited once and serves both its events.
 """
 
-from collections.abc import Iterator
-from enum import Enum, auto
-
 from torchhawkes_kernels.cpu import tiles as layout
-from torchhawkes_kernels.cpu.tiles import FACTOR, LOCAL, PADDED, RANK, REACH, TIED, TILE, WIDE
+from torchhawkes_kernels.cpu.near import Times, near_tiles
+from torchhawkes_kernels.cpu.tiles import FACTOR, LOCAL, OWN_ROWS, RANK, TILE, WIDE
 from torchhawkes_kernels.cpu.trace import (
     FLOAT64,
     Value,
@@ -19,145 +16,105 @@ from torchhawkes_kernels.cpu.trace import (
     select,
     set_bits,
     stack_array,
-    when,
 )
-from torchhawkes_kernels.cpu.tree import Box, Tree, exponent
+from torchhawkes_kernels.cpu.tree import Tree, exponent
 from torchhawkes_kernels.cpu.vector_math import (
     count_bits,
-    exp2,
+    exp2_factors,
     fma,
-    maximum,
     native_lanes,
     reduce,
     sum_each,
 )
 
-
-class Times(Enum):
-    """What is known of the times in a pair of tiles. Most pairs of tiles then need no mask."""
-
-    ANY = auto()
-    SAME_TILE = auto()
-    DISTINCT = auto()
-    ROWS_LATER = auto()
-    COLUMNS_LATER = auto()
+# Up to this many rows, adding up each by itself beats transposing them all.
+_FEW_ROWS = 5
 
 
-class TileRows:
-    """Accumulates one tile's terms: the sums going forward, or their gradients going backward."""
+class PairLoop:
+    """Accumulates terms, a tile at a time: their sums going forward, or their gradients going backward."""
 
-    def __init__(self, tree: Tree, tile: Value, *, backward: bool) -> None:
-        self.tree, self.tiles, self.tile, self.backward = tree, tree.tiles, tile, backward
+    def __init__(self, tree: Tree, *, backward: bool) -> None:
+        self.tree, self.tiles, self.backward = tree, tree.tiles, backward
         self.dtype = tree.tiles.events.dtype
         self.lanes = native_lanes(self.dtype)
         self.zero = constant(0.0, self.dtype, self.lanes)
         self.outputs = range(len(tree.axes) - 1 if backward else 1)
         # Each row keeps whole vectors of partial sums, which `finish` adds up once.
         self.row_sums = stack_array(self.dtype, TILE, len(self.outputs), self.lanes)
-        for row in range(TILE):
-            for output in self.outputs:
-                self.row_sums.store(self.zero, row, output)
+        self._clear_rows()
         self.exponent_total, self.time_total = Variable(self.zero), Variable(self.zero)
-        self.row_count = Variable(constant(0))
+        self.touched, self.row_count = Variable(constant(0)), Variable(constant(0))
 
-    def add_own_tile(self) -> None:
-        for wide in cases(self.tiles.flags.load(self.tile, WIDE).differs(0)):
-            shifts = None if wide else [constant(-0.0, self.dtype) for _ in self.tree.axes]
-            self._add_tile(self.tile, constant(2**TILE - 1), shifts, Times.SAME_TILE)
+    def add_own_tile(self, tile: Value) -> None:
+        for wide in cases(self.tiles.flags.load(tile, WIDE).differs(0)):
+            self._add_tile(tile, tile, self.tiles.flags.load(tile, OWN_ROWS), wide, Times.SAME_TILE)
 
-    def add_near_tiles(self) -> None:
-        tree, flags, box = self.tree, self.tiles.flags, self.tree.box(self.tile)
+    def add_near_tiles(self, tile: Value) -> None:
+        for job in near_tiles(self.tree, tile, backward=self.backward):
+            self._add_tile(tile, *job)
 
-        def owned(others: Value, reaches: Value) -> Value:
-            return (reaches < box.reach) | (reaches.equals(box.reach) & (others < self.tile))
-
-        for other in tree.listed(tree.search(box, owned)):
-            other_box = tree.box(other)
-            reaches = maximum(self._row_vector(REACH), other_box.reach.to(self.dtype))
-            for wide in cases((flags.load(self.tile, WIDE) | flags.load(other, WIDE)).differs(0)):
-                if wide:
-                    points = [self.tiles.points.load(self.tile, axis, lanes=TILE) for axis in tree.axes]
-                    distances = tree.distance(Box(points, points, box.reach), other_box).to(self.dtype)
-                    self._add_tile(other, (distances < reaches).bits(), None, Times.ANY)
-                else:
-                    shifts, distances = self._local_distances(box, other_box)
-                    rows = (distances < reaches).bits()
-                    for times in self._time_cases(other, box, other_box):
-                        self._add_tile(other, rows, shifts, times)
-
-    def finish(self) -> None:
+    def finish(self, tile: Value) -> None:
+        """Move what has been added since the last call to the thread's accumulators."""
         sums, totals, share = self.tiles.sums, self.tiles.totals, self.tree.share
-        for output in self.outputs:
-            total = sum_each([self.row_sums.load(row, output, lanes=self.lanes) for row in range(TILE)])
-            sums.add(total, share, self.tile, output)
+        for few in cases(count_bits(self.touched.value) <= _FEW_ROWS):
+            if few:
+                for row in set_bits(self.touched.value):
+                    for output in self.outputs:
+                        sums.add(reduce(self._row_sum(row, output)), share, tile, output, row)
+                        self.row_sums.store(self.zero, row, output)
+            else:
+                for output in self.outputs:
+                    sums.add(sum_each([self._row_sum(k, output) for k in range(TILE)]), share, tile, output)
+                self._clear_rows()
         if self.backward:
             totals.add(reduce(self.exponent_total.value).to(FLOAT64), share, layout.EXPONENT_TOTAL)
             totals.add(reduce(self.time_total.value).to(FLOAT64), share, layout.TIME_TOTAL)
         else:
             totals.add((self.row_count.value * TILE).to(FLOAT64), share, layout.PAIRS)
+        self.exponent_total.value = self.time_total.value = self.zero
+        self.touched.value = self.row_count.value = constant(0)
 
-    def _row_vector(self, field: int) -> Value:
-        return self.tiles.events.load(self.tile, field, lanes=TILE)
+    def _row_sum(self, row: Value | int, output: int) -> Value:
+        return self.row_sums.load(row, output, lanes=self.lanes)
 
-    def _local_distances(self, box: Box, other: Box) -> tuple[list[Value], Value]:
-        """Return the other tile's origin in this tile's frame, and each row's distance from its box."""
-        shifts, gaps = [], []
-        for axis, scale in enumerate(self.tree.scales):
-            low, high = (((x[axis] - box.low[axis]) * scale).to(self.dtype) for x in (other.low, other.high))
-            rows = self._row_vector(LOCAL + axis)
-            shifts.append(low)
-            gaps.append(maximum(maximum(low - rows, rows - high), 0.0))
-        return shifts, -exponent(gaps, self.tree.trigger, signed=False)[0]
+    def _clear_rows(self) -> None:
+        for row in range(TILE):
+            for output in self.outputs:
+                self.row_sums.store(self.zero, row, output)
 
-    def _time_cases(self, other: Value, box: Box, other_box: Box) -> Iterator[Times]:
-        flags = self.tiles.flags
-        rows_later = box.low[0] > other_box.high[0]
-        unmasked = rows_later | (other_box.low[0] > box.high[0])
-        if not self.tree.trigger:
-            unmasked |= (flags.load(self.tile, TIED) & flags.load(other, TIED)).equals(0)
-        for plain in cases(unmasked & (flags.load(self.tile, PADDED) | flags.load(other, PADDED)).equals(0)):
-            if plain and self.tree.trigger:
-                for later in cases(rows_later):
-                    yield Times.ROWS_LATER if later else Times.COLUMNS_LATER
-            else:
-                yield Times.DISTINCT if plain else Times.ANY
-
-    def _add_tile(self, other: Value, rows: Value, shifts: list[Value] | None, times: Times) -> None:
-        """Add the given rows' terms with `other`. Without `shifts`, differences are taken in float64."""
-        events, points, lanes = self.tiles.events, self.tiles.points, self.lanes
+    def _add_tile(self, tile: Value, other: Value, rows: Value, wide: bool, times: Times) -> None:
+        """Add the given rows' terms with `other`. In wide tiles, differences are taken in float64."""
+        tree, events, lanes = self.tree, self.tiles.events, self.lanes
+        self.touched.value |= rows
         self.row_count.value += count_bits(rows)
-        with when(rows.differs(0)):
-            for start in loop(0, TILE, lanes):
-                if shifts is None:
-                    columns = [points.load(other, axis, start, lanes=lanes) for axis in self.tree.axes]
-                else:
-                    columns = [
-                        events.load(other, LOCAL + a, start, lanes=lanes) + x for a, x in enumerate(shifts)
+        coordinates, first = (self.tiles.points, 0) if wide else (events, LOCAL)
+        shifts = None if wide or times is Times.SAME_TILE else tree.shifts(tile, other)
+        for start in loop(0, TILE, lanes):
+            columns = [coordinates.load(other, first + axis, start, lanes=lanes) for axis in tree.axes]
+            if shifts:
+                columns = [column + shift for column, shift in zip(columns, shifts, strict=True)]
+            ranks, factors = (events.load(other, field, start, lanes=lanes) for field in (RANK, FACTOR))
+            sums = [
+                Variable(self.tiles.sums.load(tree.share, other, output, start, lanes=lanes))
+                for output in self.outputs
+            ]
+            for row in set_bits(rows):
+                point = [coordinates.load(tile, first + axis, row) for axis in tree.axes]
+                offsets = [column - own for column, own in zip(columns, point, strict=True)]
+                if times in (Times.ROWS_LATER, Times.SAME_TILE):
+                    offsets[0] = point[0] - columns[0]
+                if wide:
+                    offsets = [
+                        (x * scale).to(self.dtype) for x, scale in zip(offsets, tree.scales, strict=True)
                     ]
-                ranks, factors = (events.load(other, field, start, lanes=lanes) for field in (RANK, FACTOR))
-                sums = [
-                    Variable(self.tiles.sums.load(self.tree.share, other, k, start, lanes=lanes))
-                    for k in self.outputs
-                ]
-                for row in set_bits(rows):
-                    offsets = self._offsets(row, columns, shifts is None, times)
-                    self._add_terms(row, offsets, ranks, factors, sums, times)
-                for output, total in enumerate(sums):
-                    self.tiles.sums.store(total.value, self.tree.share, other, output, start)
-
-    def _offsets(self, row: Value, columns: list[Value], wide: bool, times: Times) -> list[Value]:
-        """Return the columns minus the row in space, and in time the lag, positive if its sign is known."""
-        offsets = []
-        for axis, (column, scale) in enumerate(zip(columns, self.tree.scales, strict=True)):
-            array, field = (self.tiles.points, axis) if wide else (self.tiles.events, LOCAL + axis)
-            own = array.load(self.tile, field, row)
-            backwards = axis == 0 and self.tree.trigger and times in (Times.ROWS_LATER, Times.SAME_TILE)
-            offset = own - column if backwards else column - own
-            offsets.append((offset * scale).to(self.dtype) if wide else offset)
-        return offsets
+                self._add_terms(tile, row, offsets, ranks, factors, sums, times)
+            for output, total in enumerate(sums):
+                self.tiles.sums.store(total.value, tree.share, other, output, start)
 
     def _add_terms(
         self,
+        tile: Value,
         row: Value,
         offsets: list[Value],
         ranks: Value,
@@ -165,19 +122,17 @@ class TileRows:
         sums: list[Variable],
         times: Times,
     ) -> None:
-        trigger = self.tree.trigger
-        power, time_part = exponent(offsets, trigger, signed=times is Times.ANY)
-        terms = exp2(power)
-        rank, factor = (self.tiles.events.load(self.tile, field, row) for field in (RANK, FACTOR))
-        if times is Times.ANY:
-            terms = select(ranks.differs(rank), terms, 0.0)
-        elif times is Times.SAME_TILE:
-            terms = select(ranks < rank, terms, 0.0)
+        power, time_part = exponent(offsets, self.tree.trigger, signed=times is Times.ANY)
+        # A term is `terms * mantissas`. Forward, that product costs nothing inside a fused multiply-add.
+        terms, mantissas = exp2_factors(power)
+        rank, factor = (self.tiles.events.load(tile, field, row) for field in (RANK, FACTOR))
+        if times in (Times.ANY, Times.SAME_TILE):
+            terms = select(ranks.differs(rank) if times is Times.ANY else ranks < rank, terms, 0.0)
 
         # The smoother's term counts for both events, the trigger's only for the later.
         to_row: Value | None = terms
         to_columns: Value | None = terms
-        if not trigger:
+        if not self.tree.trigger:
             factors = factors + factor
         elif times is Times.ANY:
             to_row, to_columns = select(ranks < rank, terms, 0.0), select(ranks < rank, 0.0, terms)
@@ -189,14 +144,13 @@ class TileRows:
 
         if not self.backward:
             if to_row is not None:
-                self.row_sums.add(to_row, row, 0)
+                self.row_sums.store(fma(to_row, mantissas, self._row_sum(row, 0)), row, 0)
             if to_columns is not None:
-                sums[0].value += to_columns
+                sums[0].value = fma(to_columns, mantissas, sums[0].value)
             return
-        weighted = terms * factors
+        weighted = terms * factors * mantissas
         self.exponent_total.value = fma(weighted, power, self.exponent_total.value)
         self.time_total.value = fma(weighted, time_part, self.time_total.value)
         for output, offset in enumerate(offsets[1:]):
-            row_sum = self.row_sums.load(row, output, lanes=self.lanes)
-            self.row_sums.store(fma(weighted, offset, row_sum), row, output)
+            self.row_sums.store(fma(weighted, offset, self._row_sum(row, output)), row, output)
             sums[output].value = fma(-weighted, offset, sums[output].value)

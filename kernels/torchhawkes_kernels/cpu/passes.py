@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from torchhawkes_kernels.compiled import compiled
 from torchhawkes_kernels.cpu import tiles as layout
 from torchhawkes_kernels.cpu.isolated import IsolatedEvent
-from torchhawkes_kernels.cpu.pairs import TileRows
+from torchhawkes_kernels.cpu.pairs import PairLoop
 from torchhawkes_kernels.cpu.threads import parallel
 from torchhawkes_kernels.cpu.tiles import FACTOR, FLOOR, LOCAL, RANK, REACH, REDONE, SUM, TILE, WIDE, Tiles
 from torchhawkes_kernels.cpu.trace import (
@@ -30,8 +30,8 @@ from torchhawkes_kernels.cpu.vector_math import log2, maximum, minimum, pack, re
 
 # Scaled offsets beyond this could overflow float32 when squared and summed.
 _LARGEST_OFFSET = 1e15
-# In a tile of more scaled units than this, offsets from its corner have too few digits left.
-_WIDEST_TILE = {FLOAT32: 32.0, FLOAT64: 1024.0}
+# In a tile of more scaled units than this, offsets from its centre have too few digits left.
+_WIDEST_TILE = {FLOAT32: 64.0, FLOAT64: 1024.0}
 # The reciprocal of a smaller sum could overflow. Such a sum is either negligible or redone.
 _SMALLEST_SUM = {FLOAT32: 2.0**-124, FLOAT64: 2.0**-1020}
 
@@ -79,6 +79,7 @@ def _take_events(
     tiles, events, dtype = tree.tiles, tree.tiles.events, tree.tiles.events.dtype
     locations = locations.shaped(len(tree.axes) - 1)
     anchor = [times.load(0), *(locations.load(0, axis - 1) for axis in tree.axes[1:])]
+    pairs = PairLoop(tree, backward=False)
     for tile in _own_tiles(tree, shares):
         points = [_gather(tree, tile, times), *(_gather(tree, tile, locations, a - 1) for a in tree.axes[1:])]
         valid = points[0].equals(tiles.points.load(tile, 0, lanes=TILE))
@@ -86,8 +87,12 @@ def _take_events(
         width = constant(0.0, FLOAT64)
         for axis, scale in enumerate(tree.scales):
             valid &= abs(points[axis] - anchor[axis]) * scale < _LARGEST_OFFSET
-            width = maximum((high[axis] - low[axis]) * scale, width)
-            events.store(((points[axis] - low[axis]) * scale).to(dtype), tile, LOCAL + axis)
+            centre = low[axis] + (high[axis] - low[axis]) * 0.5
+            half_width = maximum(high[axis] - centre, centre - low[axis]) * scale
+            width = maximum(half_width * 2.0, width)
+            tiles.frames.store(centre, tile, 0, axis)
+            tiles.frames.store(half_width, tile, 1, axis)
+            events.store(((points[axis] - centre) * scale).to(dtype), tile, LOCAL + axis)
             if axis:
                 tiles.points.store(points[axis], tile, axis)
         with when((~valid).bits().differs(0)):
@@ -97,11 +102,15 @@ def _take_events(
         for given in cases(floors.shape[0] > 0):
             floor = _gather(tree, tile, floors) * (1 / math.log(2)) if given else points[0].like(-math.inf)
             events.store(floor.to(dtype), tile, FLOOR)
-        rows = TileRows(tree, tile, backward=False)
-        rows.add_own_tile()
-        rows.finish()
+        floor = events.load(tile, FLOOR, lanes=TILE)
+        # Where triggering is brief, most events come too long after any other to have a term that matters.
+        lags = (events.load(tile, layout.GAP, lanes=TILE).to(FLOAT64) * tree.scales[0]).to(dtype)
+        rows = (~(lags > reach.base.to(dtype) - floor)).bits() if tree.trigger else constant(2**TILE - 1)
+        tiles.flags.store(rows, tile, layout.OWN_ROWS)
+        pairs.add_own_tile(tile)
+        pairs.finish(tile)
         own_sums = tiles.sums.load(tree.share, tile, lanes=TILE)
-        rates = maximum(events.load(tile, FLOOR, lanes=TILE), _log2_sums(own_sums))
+        rates = maximum(floor, _log2_sums(own_sums))
         reaches = maximum(minimum(reach.base.to(dtype) - rates, reach.most.to(dtype)), reach.least.to(dtype))
         reaches = select(events.load(tile, RANK, lanes=TILE) > 0.0, reaches, -math.inf)
         events.store(reaches, tile, REACH)
@@ -109,11 +118,11 @@ def _take_events(
 
 
 def _sum_pairs(tree: Tree, shares: Value) -> None:
+    pairs = PairLoop(tree, backward=False)
     # Dealt out in turn, because the work of a tile varies smoothly along the order.
     for tile in loop(tree.share, tree.tile_count, shares):
-        rows = TileRows(tree, tile, backward=False)
-        rows.add_near_tiles()
-        rows.finish()
+        pairs.add_near_tiles(tile)
+        pairs.finish(tile)
 
 
 def _hand_out_sums(tree: Tree, shares: Value, reach: Reach, log_sums: Array) -> None:
@@ -142,11 +151,11 @@ def _take_weights(tree: Tree, shares: Value, weights: Array) -> None:
 
 
 def _differentiate_pairs(tree: Tree, shares: Value, weights: Array) -> None:
+    pairs = PairLoop(tree, backward=True)
     for tile in loop(tree.share, tree.tile_count, shares):
-        rows = TileRows(tree, tile, backward=True)
-        rows.add_own_tile()
-        rows.add_near_tiles()
-        rows.finish()
+        pairs.add_own_tile(tile)
+        pairs.add_near_tiles(tile)
+        pairs.finish(tile)
         for row in set_bits(tree.tiles.flags.load(tile, REDONE)):
             IsolatedEvent(tree, tile, row).backward(weights.load(tree.tiles.order.load(tile, row)))
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
-from torchhawkes_kernels.cpu.tiles import LOCAL, TILE, Tiles, leaf_nodes
+from torchhawkes_kernels.cpu.tiles import FLAG_COLUMNS, KEPT, LOCAL, TILE, Tiles, frame_lanes, leaf_nodes
 from torchhawkes_kernels.cpu.trace import (
     FLOAT64,
     Operand,
@@ -15,7 +15,7 @@ from torchhawkes_kernels.cpu.trace import (
     repeat_while,
     set_bits,
 )
-from torchhawkes_kernels.cpu.vector_math import fma, maximum, minimum, reduce
+from torchhawkes_kernels.cpu.vector_math import fma, maximum, minimum, pack, reduce
 
 
 class Box(NamedTuple):
@@ -50,7 +50,9 @@ class Tree(NamedTuple):
             points=tiles.points.shaped(axes, TILE),
             events=tiles.events.shaped(LOCAL + axes, TILE),
             isolated=tiles.isolated.shaped(3, TILE),
-            flags=tiles.flags.shaped(4),
+            flags=tiles.flags.shaped(FLAG_COLUMNS),
+            frames=tiles.frames.shaped(2, frame_lanes(axes)),
+            jobs=tiles.jobs.shaped(KEPT),
             boxes=tiles.boxes.shaped(2 * axes + 1, TILE),
             sums=tiles.sums.shaped(tiles.order.shape[0], axes - 1, TILE),
         )
@@ -75,6 +77,19 @@ class Tree(NamedTuple):
     def set_box(self, slot: Value, box: Box) -> None:
         for row, value in enumerate([*box.low, *box.high, box.reach]):
             self.tiles.boxes.store(value, slot // TILE, row, slot & (TILE - 1))
+
+    def shifts(self, tile: Value, other: Value) -> list[Value]:
+        """The centre of `other` as scaled offsets from the centre of `tile`."""
+        frames, lanes = self.tiles.frames, frame_lanes(len(self.axes))
+        scales = pack([self.scales[min(axis, len(self.axes) - 1)] for axis in range(lanes)])
+        return self._by_axis((frames.load(other, lanes=lanes) - frames.load(tile, lanes=lanes)) * scales)
+
+    def half_widths(self, tile: Value) -> list[Value]:
+        return self._by_axis(self.tiles.frames.load(tile, 1, lanes=frame_lanes(len(self.axes))))
+
+    def _by_axis(self, vector: Value) -> list[Value]:
+        vector = vector.to(self.tiles.events.dtype)
+        return [vector.lane(axis) for axis in self.axes]
 
     def fit_nodes(self) -> None:
         """Bound each node by its children, once every tile has its box."""

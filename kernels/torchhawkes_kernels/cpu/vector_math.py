@@ -55,18 +55,21 @@ def pack(scalars: Sequence[Value]) -> Value:
     return Value(vector)
 
 
-def _halves(vector: Value) -> tuple[Value, Value]:
-    half = vector.lanes // 2
-    return vector.shuffle(range(half)), vector.shuffle(range(half, vector.lanes))
+def split(vector: Value, lanes: int) -> list[Value]:
+    return [vector.shuffle(range(start, start + lanes)) for start in range(0, vector.lanes, lanes)]
 
 
-def _join(first: Value, second: Value) -> Value:
+def join(vectors: Sequence[Value]) -> Value:
+    """Concatenate vectors of one length, whose number is a power of 2."""
+    if len(vectors) == 1:
+        return vectors[0]
+    first, second = join(vectors[: len(vectors) // 2]), join(vectors[len(vectors) // 2 :])
     return first.shuffle(range(2 * first.lanes), second)
 
 
 def reduce(vector: Value, combine: Callable[[Value, Value], Value] = operator.add) -> Value:
     while vector.lanes > 1:
-        vector = combine(*_halves(vector))
+        vector = combine(*split(vector, vector.lanes // 2))
     return vector.lane(0)
 
 
@@ -77,9 +80,7 @@ def sum_each(vectors: Sequence[Value]) -> Value:
     for _ in range(int(math.log2(lanes))):
         pairs = zip(vectors[::2], vectors[1::2], strict=True)
         vectors = [first.shuffle(even, second) + first.shuffle(odd, second) for first, second in pairs]
-    while len(vectors) > 1:
-        vectors = [_join(*pair) for pair in zip(vectors[::2], vectors[1::2], strict=True)]
-    return vectors[0]
+    return join(vectors)
 
 
 def polynomial(x: Value, coefficients: Sequence[float]) -> Value:
@@ -98,26 +99,37 @@ def _exp2_coefficients(low: float, high: float, degree: int) -> list[float]:
 
 def exp2(x: Value) -> Value:
     """2**x for x <= 0, to 1e-14 in float64 and 6e-6 in float32, and 0 where it would underflow."""
+    return operator.mul(*exp2_factors(x))
+
+
+def exp2_factors(x: Value) -> tuple[Value, Value]:
+    """Two numbers whose product is `exp2(x)`. The second is near 1."""
     if not target().avx512:
-        return _portable_exp2(x)
-    if x.lanes > native_lanes(x.dtype):
-        return _join(*map(exp2, _halves(x)))
+        return _portable_exp2(x), x.like(1.0)
     double = x.dtype == FLOAT64
-    kind, name = x.ir.type, "pd.512" if double else "ps.512"
+    zero = constant(0.0, x.dtype, native_lanes(x.dtype))
     # Every lane is written, and the rounding mode is the current one.
-    defaults = x.like(0.0), constant(-1, ir.IntType(x.lanes)), constant(4, INT32)
+    defaults = zero, constant(-1, ir.IntType(zero.lanes)), constant(4, INT32)
     # The remainder after rounding down: to a sixteenth in float64, to a whole number in float32.
-    control = constant(0x49 if double else 0x09, INT32)
-    remainder = call(f"llvm.x86.avx512.mask.reduce.{name}", kind, x, control, *defaults)
+    remainder = _avx512("mask.reduce", x, constant(0x49 if double else 0x09, INT32), *defaults)
     if not double:
-        mantissa = polynomial(remainder, _exp2_coefficients(0, 1, 4))
-        return call(f"llvm.x86.avx512.mask.scalef.{name}", kind, mantissa, x, *defaults)
+        return _avx512(
+            "mask.scalef", polynomial(remainder, _exp2_coefficients(0, 1, 4)), x, *defaults
+        ), x.like(1.0)
     # Adding 1.5 * 2**48 and rounding down leaves the number of sixteenths in the four lowest bits.
-    sixteenths = call("llvm.x86.avx512.add.pd.512", kind, x, x.like(1.5 * 2**48), constant(9, INT32))
+    sixteenths = _avx512("add", x, zero.like(1.5 * 2**48), constant(9, INT32))
     low, high = (constant([2 ** (k / 16) for k in range(start, start + 8)], FLOAT64) for start in (0, 8))
-    entry = call("llvm.x86.avx512.vpermi2var.pd.512", kind, low, sixteenths.view(INT64), high)
-    power = call(f"llvm.x86.avx512.mask.scalef.{name}", kind, entry, x, *defaults)
-    return power * polynomial(remainder, _exp2_coefficients(0, 1 / 16, 5))
+    power = _avx512("mask.scalef", _avx512("vpermi2var", low, sixteenths.view(INT64), high), x, *defaults)
+    return power, polynomial(remainder, _exp2_coefficients(0, 1 / 16, 5))
+
+
+def _avx512(name: str, *arguments: Value) -> Value:
+    """Apply an instruction register by register to the arguments that span several."""
+    lanes = native_lanes(arguments[0].dtype)
+    registers = max(argument.lanes for argument in arguments) // lanes
+    parts = [split(x, lanes) if x.lanes > lanes else [x] * registers for x in arguments]
+    name = f"llvm.x86.avx512.{name}.{'pd' if lanes == 8 else 'ps'}.512"
+    return join([call(name, part[0].ir.type, *part) for part in zip(*parts, strict=True)])
 
 
 def _portable_exp2(x: Value) -> Value:
