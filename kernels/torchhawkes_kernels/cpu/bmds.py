@@ -12,7 +12,7 @@ from torchhawkes_kernels.bmds_chunked import LOG_SQRT_TWO_PI
 from torchhawkes_kernels.compiled import compiled
 from torchhawkes_kernels.cpu import bmds_clouds, threads
 from torchhawkes_kernels.cpu.bmds_pairs import PADDING, Pairs, sum_pairs
-from torchhawkes_kernels.cpu.tiles import _aligned_zeros
+from torchhawkes_kernels.cpu.tiles import aligned_zeros
 
 _BLOCK_ROWS = 64
 _EVENTS_PER_SHARE = 300
@@ -98,8 +98,8 @@ class CpuBmdsSum:
             keys=self._keys,
             distances=self._distances,
             absences=np.where(self._kept, 0.0, np.nan),
-            frames=_aligned_zeros((2, dim, length), self._dtype),
-            forces=_aligned_zeros((shares, dim, length), self._dtype),
+            frames=aligned_zeros((2, dim, length), self._dtype),
+            forces=aligned_zeros((shares, dim, length), self._dtype),
             totals=np.zeros((shares, 4)),
         )
         self._prepared_for = (dim, shares)
