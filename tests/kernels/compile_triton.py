@@ -20,7 +20,7 @@ from triton.compiler import ASTSource
 
 from torchhawkes_kernels.gpu.bmds import bmds_kernel
 from torchhawkes_kernels.gpu.pair_kernels import gradient_kernel, rate_kernel
-from torchhawkes_kernels.gpu.tiles import LAUNCH_OPTIONS
+from torchhawkes_kernels.gpu.tiles import launch_options
 
 TARGETS = {
     "sm_80": GPUTarget("cuda", 80, 32),
@@ -45,7 +45,7 @@ def build(kernel, target, dtype, constants):
     # A launch would find these aligned, and the compiler lays out registers accordingly.
     aligned = [i for i, (name, kind) in enumerate(signature.items()) if kind[0] == "*" or name == "stride"]
     source = ASTSource(kernel, signature, constants, {(i,): [["tt.divisibility", 16]] for i in aligned})
-    return triton.compile(source, target=TARGETS[target], options=LAUNCH_OPTIONS).asm
+    return triton.compile(source, target=TARGETS[target], options=launch_options(amd=target == "gfx942")).asm
 
 
 def resources(assembly):

@@ -74,7 +74,9 @@ def test_the_density_is_the_truncated_normal():
     [(1, 1, 1, None), (2, 2, 1, None), (33, 33, 6, (1, 2, 0)), (63, 5, 6, (0, 5, 3))],
 )
 def test_matches_the_oracle(backend, dtype, count, n_places, dim, held_out, monkeypatch):
-    monkeypatch.setattr(torch.Tensor, "new_empty", lambda self, *shape, **_: self.new_full(shape, math.nan))
+    monkeypatch.setattr(
+        torch.Tensor, "new_empty", lambda t, *shape, **_: (t.new_zeros(shape) * math.nan).to(t)
+    )
     inputs = problem(count, n_places, dim)
     found = run(backend, *inputs, dtype=dtype, held_out=held_out)
     assert_close(found, oracle(*inputs, held_out), TOLERANCES[dtype])

@@ -75,7 +75,8 @@ def _fit(start: float, width: float, degree: int) -> list[float]:
     """Return log Phi as a polynomial on [-1/2, 1/2]. Fitting the slope and integrating serves both well."""
     middle = start + width / 2
     slope = Chebyshev.interpolate(np.vectorize(lambda x: _slope(middle + x * width)), degree - 1, [-0.5, 0.5])
-    return [_log_cdf(middle), *(width * slope.convert(kind=Polynomial).integ().coef[1:]).tolist()]
+    integral = np.asarray(slope.convert(kind=Polynomial).integ().coef, np.float64)
+    return [_log_cdf(middle), *(width * integral[1:]).tolist()]
 
 
 def _log_cdf(z: float) -> float:

@@ -9,9 +9,9 @@ from torch import Tensor
 
 from torchhawkes_kernels.bmds_chunked import LOG_SQRT_TWO_PI
 from torchhawkes_kernels.gpu.tiles import (
-    LAUNCH_OPTIONS,
     TILE,
     add_forces,
+    launch_options,
     members,
     pad,
     squared_lengths,
@@ -112,7 +112,7 @@ class TritonBmdsSum:
                 DIM=dim,
                 WIDTH=width,
                 DTYPE=self._dtype,
-                **LAUNCH_OPTIONS,
+                **launch_options(),
             )
         value, grad_log_sigma = sums.sum(0)
         return value, gradients[:, : self._count, :dim].sum(0), grad_log_sigma

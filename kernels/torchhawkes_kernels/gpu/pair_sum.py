@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchhawkes_kernels.gpu.boxes import FAN, bounding_boxes, with_group_reaches
 from torchhawkes_kernels.gpu.pair_kernels import gradient_kernel, rate_kernel
-from torchhawkes_kernels.gpu.tiles import LAUNCH_OPTIONS, TILE, pad
+from torchhawkes_kernels.gpu.tiles import TILE, launch_options, pad
 from torchhawkes_kernels.pair_sum import Kind
 from torchhawkes_kernels.tiling import base_reach, event_order
 
@@ -40,7 +40,7 @@ class TritonPairSum:
             "n_boxes": n_tiles + n_tiles // FAN.value,
             "DIM": self._dim,
             "TRIGGER": kind == "trigger",
-            **LAUNCH_OPTIONS,
+            **launch_options(),
         }
 
     @torch.no_grad()

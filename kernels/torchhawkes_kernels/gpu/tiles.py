@@ -4,13 +4,19 @@
 may round a Python float to float32, so the kernels write only constants that float32 holds exactly.
 """
 
+import torch
 import triton
 import triton.language as tl
 from torch import Tensor
 
 TILE = tl.constexpr(32)
-# With 8 warps a thread holds 4 pairs of a tile, which fit its registers in float64.
-LAUNCH_OPTIONS = {"num_warps": 8, "enable_fp_fusion": True}
+
+
+def launch_options(*, amd: bool = torch.version.hip is not None) -> dict[str, int]:
+    """Return options under which no kernel spills registers. With 8 warps a thread holds 4 pairs."""
+    options = {"num_warps": 8, "enable_fp_fusion": True}
+    # Unless told that it may use every register, NVIDIA's assembler spills a few to fit more warps.
+    return options if amd else options | {"maxnreg": 255}
 
 
 def pad(values: Tensor, multiple: int) -> Tensor:
