@@ -1,0 +1,75 @@
+"""Resumable studies: each replicate leaves one small JSON file, and a rerun does only those missing."""
+
+import argparse
+import json
+import math
+import os
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import as_completed
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from loky import ProcessPoolExecutor, cpu_count
+
+Result = dict[str, Any]
+
+
+def study_parser(description: str | None, name: str, replicates: int) -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--out", type=Path, default=Path("outputs") / name)
+    parser.add_argument("--replicates", type=int, default=replicates, help="run until there are this many")
+    parser.add_argument("--first", type=int, default=0, help="skip earlier ones, to share a study among jobs")
+    parser.add_argument("--workers", type=int, default=cpu_count())
+    return parser
+
+
+def run_replicates(
+    replicate: Callable[[int], Result], options: argparse.Namespace, settings: Mapping[str, Any]
+) -> list[Result]:
+    """Call `replicate(index)` for each one not yet done, and return the results of all that are.
+
+    `settings` is whatever decides the results. A folder begun with other settings is refused.
+    """
+    folder = options.out / "replicates"
+    folder.mkdir(parents=True, exist_ok=True)
+    record = options.out / "settings.json"
+    if not record.exists():
+        _write(record, settings)
+    if (earlier := json.loads(record.read_text())) != json.loads(json.dumps(settings)):
+        raise SystemExit(f"{options.out} was begun with other settings, {earlier}: choose another --out.")
+    paths = {index: folder / f"{index:05d}.json" for index in range(options.first, options.replicates)}
+    missing = [index for index, path in paths.items() if not path.exists()]
+    if options.workers == 1:
+        for index in missing:
+            _write(paths[index], replicate(index))
+    else:
+        with ProcessPoolExecutor(options.workers, env={"OMP_NUM_THREADS": "1"}) as pool:
+            futures = {pool.submit(replicate, index): index for index in missing}
+            for future in as_completed(futures):
+                _write(paths[futures[future]], future.result())
+    return [json.loads(path.read_text()) for path in sorted(folder.glob("*.json"))]
+
+
+def covers(draws: np.ndarray, truth: float | np.ndarray, level: float) -> np.ndarray:
+    """Tell whether the central interval of draws, shape (chains, draws, ...), holds the truth."""
+    # These plotting positions make the expected coverage exact, however few the (independent) draws.
+    low, high = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=(0, 1), method="weibull")
+    return (low <= truth) & (truth <= high)
+
+
+def share_with_error(outcomes: Sequence[bool]) -> str:
+    """Write a proportion and its binomial standard error."""
+    share = float(np.mean(outcomes))
+    return f"{share:.2f} ± {math.sqrt(share * (1 - share) / len(outcomes)):.2f}"
+
+
+def markdown_table(rows: Sequence[Sequence[str]]) -> str:
+    """Lay out rows, of which the first is the header."""
+    return "\n".join(f"| {' | '.join(row)} |" for row in [rows[0], ["---"] * len(rows[0]), *rows[1:]])
+
+
+def _write(path: Path, content: Mapping[str, Any]) -> None:
+    partial = path.with_suffix(f".{os.getpid()}.partial")
+    partial.write_text(json.dumps(content))
+    partial.replace(path)
