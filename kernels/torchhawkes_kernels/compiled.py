@@ -23,7 +23,7 @@ class _PackageCache(FunctionCache):
     def __init__(self, function: Callable[..., Any]) -> None:
         super().__init__(function)
         # numba watches only the function's own file, but the code comes from several.
-        self._cache_file._source_stamp = _sources_digest()
+        self._cache_file._source_stamp = self._cache_file._source_stamp, _sources_digest()
 
     def _lock(self) -> FileLock:
         # Unlocked, two processes can give one file name to the code of two different signatures.

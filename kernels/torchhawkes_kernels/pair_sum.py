@@ -5,7 +5,9 @@ import os
 from importlib.util import find_spec
 from typing import Literal, Protocol, get_args
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 Kind = Literal["smoother", "trigger"]
@@ -41,6 +43,11 @@ class PairSum(Protocol):
 
         The weights are each event's share S_i / (S_i + floor_i), or more generally lie in [0, 1].
         """
+
+
+def as_array(tensor: Tensor) -> NDArray[np.float64]:
+    """View a CPU tensor as the kernels read it, copying only if its type or strides require that."""
+    return np.ascontiguousarray((tensor.detach() if tensor.requires_grad else tensor).numpy(), np.float64)
 
 
 def choose_backend(name: str, device: torch.device | str) -> str:

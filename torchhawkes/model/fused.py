@@ -22,7 +22,7 @@ class FusedTerm:
     def __init__(
         self, kind: Kind, log_constant: float, mass: WindowMass, raw: Tensor, history: History, engine: Engine
     ) -> None:
-        self._sum = pair_sum(kind, history.times, history.locations, raw[1:], **engine._asdict())
+        self.pair_sum = pair_sum(kind, history.times, history.locations, raw[1:], **engine._asdict())
         self._powers = raw.new_tensor([1.0, -history.locations.shape[1], -1.0])
         self._log_constant = raw.new_tensor(log_constant)
         self._mass = mass
@@ -31,14 +31,14 @@ class FusedTerm:
     def forward(self, raw: Tensor, history: History, log_floor: Tensor | None) -> tuple[Tensor, Tensor]:
         log_peak = self._powers.dot(raw).add_(self._log_constant)
         floor = None if log_floor is None else log_floor - log_peak
-        log_rates = self._sum.forward(history.times, history.locations, raw[1:], floor) + log_peak
+        log_rates = self.pair_sum.forward(history.times, history.locations, raw[1:], floor) + log_peak
         weight, _, time_scale = raw.exp().unbind()
         mass, slope = self._mass(history, time_scale)
         self._integral_gradient = torch.stack([mass, self._zero, slope]).mul_(weight)
         return log_rates, self._integral_gradient[0]
 
     def backward(self, shares: Tensor) -> tuple[Tensor, Tensor]:
-        location_gradient, scale_gradient = self._sum.backward(shares)
+        location_gradient, scale_gradient = self.pair_sum.backward(shares)
         gradient = (self._powers * shares.sum()).sub_(self._integral_gradient)
         gradient[1:].add_(scale_gradient)
         return gradient, location_gradient

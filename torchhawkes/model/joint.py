@@ -1,14 +1,18 @@
 """The joint log posterior of parameters and locations, as the samplers see it."""
 
+from typing import Any
+
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchhawkes.model.problem import Problem
 from torchhawkes.model.rate import Engine
+from torchhawkes_kernels.pair_sum import as_array
 
-# The bound is a worst case over N skipped pairs that all lie at the cut-off. The real error is some
-# thousand times smaller, and the samplers correct for it exactly.
-_ROUGH_TOLERANCE = 1e-2
+# The bound is a worst case over N skipped pairs that all lie at the cut-off. The real error of a rate is
+# some 1e-5 of this, or about 0.1 in the whole log-likelihood, and the samplers correct for it exactly.
+_ROUGH_TOLERANCE = 1.0
 
 
 def rough_engine(engine: Engine) -> Engine:
@@ -38,10 +42,21 @@ class JointDensity:
             for process in problem.processes
         ]
         self._for_times = typical.new_zeros(self.size - free.numel() - latent.numel())
-        self._latest: tuple[Tensor, Tensor, Tensor] | None = None
+        self._latest: tuple[Any, Any, Any] | None = None  # position, raw, locations: tensors or arrays
+        self._on_cpu = None
+        compiled = [likelihood.on_cpu for likelihood in self._likelihoods if likelihood.on_cpu]
+        if compiled:
+            from torchhawkes.model.joint_cpu import CpuDensity
+
+            self._on_cpu = CpuDensity(problem, compiled, self._place)
 
     def __call__(self, position: Tensor) -> tuple[Tensor, Tensor]:
         problem = self.problem
+        if self._on_cpu:
+            point = as_array(position).copy()
+            value, gradient, *placed = self._on_cpu(point, as_array(problem.times_at(position)))
+            self._latest = point, placed[0], placed[1]
+            return torch.from_numpy(np.array(value)), torch.from_numpy(gradient)
         free, latent = problem.split(position)
         raw, log_prior, parameters_back = problem.space.evaluate(free)
         locations, log_location_prior, locations_back = self._place(latent, raw[problem.prior_parameters])
@@ -68,10 +83,10 @@ class JointDensity:
         return prior._variance(self.problem.split(position)[1])[: prior._smooth_rows].reshape(-1)
 
     def observe(self, position: Tensor) -> dict[str, Tensor]:
-        if self._latest is None or not torch.equal(position, self._latest[0]):
+        if self._latest is None or not torch.equal(position, torch.as_tensor(self._latest[0])):
             self(position)
         assert self._latest is not None
-        _, raw, locations = self._latest
+        _, raw, locations = map(torch.as_tensor, self._latest)
         problem = self.problem
         observed = {"parameters": problem.space.to_values(raw)}
         if problem.processes:

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchhawkes_kernels.cpu import passes, threads, tiles
-from torchhawkes_kernels.pair_sum import Kind
+from torchhawkes_kernels.pair_sum import Kind, as_array
 from torchhawkes_kernels.tiling import base_reach, event_order
 
 _LOG2_E = 1 / math.log(2)
@@ -32,13 +32,6 @@ def _reach(count: int, tolerance: float, dtype: torch.dtype) -> passes.Reach:
     return passes.Reach(base, -math.inf, min(base + 100, most))
 
 
-def _array(name: str, tensor: Tensor, shape: tuple[int, ...]) -> NDArray[np.float64]:
-    array = (tensor.detach() if tensor.requires_grad else tensor).numpy()
-    if array.shape != shape:
-        raise ValueError(f"{name} must have shape {shape}, not {array.shape}.")
-    return np.ascontiguousarray(array, np.float64)
-
-
 # numba takes longer to match so many arguments to compiled code than a small pass takes to run.
 _ENTRY_POINTS: dict[tuple[Any, ...], Callable[..., Any]] = {}
 
@@ -56,7 +49,7 @@ class CpuPairSum:
         tolerance: float,
         dtype: torch.dtype,
     ) -> None:
-        self._count, self._dimension = locations.shape
+        self.shape = self._count, self._dimension = tuple(locations.shape)
         self._trigger = kind == "trigger"
         self._dense = tolerance == 0
         self._reach = _reach(self._count, tolerance, dtype)
@@ -64,7 +57,7 @@ class CpuPairSum:
         self._tiles = tiles.allocate(
             order, self._dimension, np.float32 if dtype == torch.float32 else np.float64
         )
-        tiles.set_times(self._tiles, _array("times", times, (self._count,)))
+        tiles.set_times(self._tiles, as_array(times))
         self._scales: tuple[float, ...] | None = None
 
     @property
@@ -83,31 +76,55 @@ class CpuPairSum:
     def forward(
         self, times: Tensor, locations: Tensor, log_scales: Tensor, log_floor: Tensor | None = None
     ) -> Tensor:
-        shape = (self._count,)
-        time_array = _array("times", times, shape)
-        location_array = _array("locations", locations, (self._count, self._dimension))
-        floors = _NO_FLOOR if log_floor is None or self._dense else _array("log_floor", log_floor, shape)
-        log_sums = np.empty(shape)
-        self._scales = self._axis_scales(*log_scales.tolist())
-        while self._scales and not self._run(
-            passes.forward, self._reach, time_array, location_array, floors, log_sums
-        ):
-            self._tiles.sums.fill(0)
-            if np.array_equal(self._tiles.points[:, 0], time_array[self._tiles.order], equal_nan=True):
-                self._scales = None
-            else:
-                tiles.set_times(self._tiles, time_array)
-        if not self._scales:
-            log_sums.fill(np.nan)
+        log_sums, floors = np.empty(self._count), _NO_FLOOR if log_floor is None else as_array(log_floor)
+        log_space, log_time = log_scales.tolist()
+        self.forward_into(log_sums, as_array(times), as_array(locations), log_space, log_time, floors)
         return torch.from_numpy(log_sums)
 
     def backward(self, weights: Tensor) -> tuple[Tensor, Tensor]:
-        locations, scales = np.empty((self._count, self._dimension)), np.empty(2)
+        for_locations, for_scales = np.empty(self.shape), np.empty(2)
+        self.backward_into(for_locations, for_scales, as_array(weights))
+        return torch.from_numpy(for_locations), torch.from_numpy(for_scales)
+
+    def forward_into(
+        self,
+        log_sums: NDArray[np.float64],
+        times: NDArray[np.float64],
+        locations: NDArray[np.float64],
+        log_space: float,
+        log_time: float,
+        log_floor: NDArray[np.float64] = _NO_FLOOR,
+        floor_shift: float = 0.0,
+    ) -> None:
+        """`forward` on C-contiguous arrays, with `floor_shift` added to each `log_floor`."""
+        if locations.shape != self.shape:
+            raise ValueError(f"locations must have shape {self.shape}, not {locations.shape}.")
+        if times.shape != log_sums.shape or (log_floor is not _NO_FLOOR and log_floor.shape != times.shape):
+            raise ValueError(f"times and log_floor must have shape {log_sums.shape}.")
+        floors = _NO_FLOOR if self._dense else log_floor, floor_shift
+        self._scales = self._axis_scales(log_space, log_time)
+        while self._scales and not self._run(passes.forward, self._reach, times, locations, floors, log_sums):
+            self._tiles.sums.fill(0)
+            if np.array_equal(self._tiles.points[:, 0], times[self._tiles.order], equal_nan=True):
+                self._scales = None
+            else:
+                tiles.set_times(self._tiles, times)
+        if not self._scales:
+            log_sums.fill(np.nan)
+
+    def backward_into(
+        self,
+        for_locations: NDArray[np.float64],
+        for_scales: NDArray[np.float64],
+        weights: NDArray[np.float64],
+    ) -> None:
+        """`backward` on C-contiguous arrays."""
+        if weights.shape != (self._count,):
+            raise ValueError(f"weights must have shape ({self._count},), not {weights.shape}.")
         if self._scales:
-            self._run(passes.backward, _array("weights", weights, (self._count,)), locations, scales)
+            self._run(passes.backward, weights, for_locations, for_scales)
         else:
-            locations[:] = scales[:] = np.nan
-        return torch.from_numpy(locations), torch.from_numpy(scales)
+            for_locations[:] = for_scales[:] = np.nan
 
     def _axis_scales(self, log_space: float, log_time: float) -> tuple[float, ...] | None:
         """Return what turns each axis into the kernel's units, or None if a scale is out of range."""

@@ -44,6 +44,10 @@ class Reach(NamedTuple):
     most: Any
 
 
+# Logs of the floors, or an empty array for none, and a number to add to each.
+Floors = tuple[Array, Value]
+
+
 def _own_tiles(tree: Tree, shares: Value) -> Iterator[Value]:
     return loop(tree.tile_count * tree.share // shares, tree.tile_count * (tree.share + 1) // shares)
 
@@ -73,7 +77,7 @@ def _log2_sums(sums: Value) -> Value:
 
 
 def _take_events(
-    tree: Tree, shares: Value, reach: Reach, times: Array, locations: Array, floors: Array
+    tree: Tree, shares: Value, reach: Reach, times: Array, locations: Array, floors: Floors
 ) -> None:
     """Fill the tiles, and set each event's reach from its floor and the terms within its own tile."""
     tiles, events, dtype = tree.tiles, tree.tiles.events, tree.tiles.events.dtype
@@ -99,9 +103,9 @@ def _take_events(
             tiles.totals.store(1.0, tree.share, layout.INVALID)
         tiles.flags.store((width > _WIDEST_TILE[dtype]).to(INT64), tile, WIDE)
 
-        for given in cases(floors.shape[0] > 0):
-            floor = _gather(tree, tile, floors) * (1 / math.log(2)) if given else points[0].like(-math.inf)
-            events.store(floor.to(dtype), tile, FLOOR)
+        for given in cases(floors[0].shape[0] > 0):
+            floor = _gather(tree, tile, floors[0]) + floors[1] if given else points[0].like(-math.inf)
+            events.store((floor * (1 / math.log(2))).to(dtype), tile, FLOOR)
         floor = events.load(tile, FLOOR, lanes=TILE)
         # Where triggering is brief, most events come too long after any other to have a term that matters.
         lags = (events.load(tile, layout.GAP, lanes=TILE).to(FLOAT64) * tree.scales[0]).to(dtype)
@@ -196,7 +200,9 @@ class _Pass(NamedTuple):
 
 
 @traced
-def _forward(call: Any, reach: Reach, times: Array, locations: Array, floors: Array, log_sums: Array) -> None:
+def _forward(
+    call: Any, reach: Reach, times: Array, locations: Array, floors: Floors, log_sums: Array
+) -> None:
     call = _Pass(*call)
     call.clear(layout.PAIRS, layout.INVALID)
     call.run(_take_events, reach, times, locations, floors)

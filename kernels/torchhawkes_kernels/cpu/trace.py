@@ -273,8 +273,12 @@ def set_bits(bits: Value) -> Iterator[Value]:
         rest.value &= rest.value - 1
 
 
-def traced(function: Callable[..., None]) -> Any:
-    """Let compiled code call `function` with one tuple of its arguments: arrays, numbers or tuples."""
+def traced(function: Callable[..., Value | None]) -> Any:
+    """Let compiled code call `function` with one tuple of its arguments: arrays, numbers or tuples.
+
+    It returns nothing, or a float64 if it is annotated as returning a `Value`.
+    """
+    result_type = types.float64 if function.__annotations__["return"] in (Value, "Value") else types.none
 
     def wrap(context: Any, kind: types.Type, value: ir.Value) -> Any:
         builder = target().builder
@@ -290,7 +294,7 @@ def traced(function: Callable[..., None]) -> Any:
     def generate(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> Any:
         triple, _, features = context.codegen().magic_tuple()
         with emitting_to(Target(builder, triple.startswith("x86_64"), "+avx512dq" in features)):
-            function(*wrap(context, signature.args[0], values[0]))
-        return context.get_dummy_value()
+            result = function(*wrap(context, signature.args[0], values[0]))
+        return context.get_dummy_value() if result is None else result.ir
 
-    return intrinsic(lambda _context, arguments: (types.none(arguments), generate))
+    return intrinsic(lambda _context, arguments: (result_type(arguments), generate))

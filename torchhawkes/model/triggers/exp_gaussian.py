@@ -9,6 +9,10 @@ from torchhawkes.model.gaussian import LOG_ROOT_TWO_PI, log_gaussian
 from torchhawkes.model.rate import Engine, History, Marks, Term
 from torchhawkes.model.triggers.base import Trigger
 
+# Measured against the whole background rate, a wide trigger's many small terms can come close to the
+# worst case that the tolerance allows. The background, with no floor, stays far below it.
+_LOOSEST_TOLERANCE = 1e-3
+
 
 class ExpGaussianTrigger(Trigger):
     """kernel(lag, offset) = weight · exp(-lag / time_scale) / time_scale · N(offset; 0, space_scale² I).
@@ -41,6 +45,7 @@ class ExpGaussianTrigger(Trigger):
         if not is_paper_trigger(self):
             return super()._term(raw, history, engine)
         log_constant = -history.locations.shape[1] * LOG_ROOT_TWO_PI
+        engine = engine._replace(tolerance=min(engine.tolerance, _LOOSEST_TOLERANCE))
         return FusedTerm("trigger", log_constant, _window_mass, raw, history, engine)
 
 
