@@ -12,6 +12,7 @@ from torchhawkes.errors import InputError
 from torchhawkes.model.backgrounds.base import Background
 from torchhawkes.model.backgrounds.kernel import KernelBackground
 from torchhawkes.model.component import Component, declarations, raw_parameters, require_values
+from torchhawkes.model.intervals import IntervalTimes
 from torchhawkes.model.likelihood import Likelihood
 from torchhawkes.model.locations.base import LocationPrior
 from torchhawkes.model.locations.exact import ExactPrior
@@ -29,6 +30,8 @@ _Part = TypeVar("_Part", bound=nn.Module)
 class HawkesModel(nn.Module):
     """A spatiotemporal Hawkes process. Parts that are not given are the paper's, with exact locations.
 
+    Times are exact too, unless `times` gives each event an interval.
+
     `tolerance` bounds the share of each event's rate that skipped pairs may hold; 0 skips none.
     `precision` is the arithmetic of the sums over pairs. With `hawkes=False`, a fit leaves the process
     out and samples the location prior alone.
@@ -42,6 +45,7 @@ class HawkesModel(nn.Module):
         background: Background | None = None,
         trigger: Trigger | None = None,
         locations: LocationPrior | None = None,
+        times: IntervalTimes | None = None,
         priors: Priors | None = None,
         backend: str = "auto",
         tolerance: float = 1e-9,
@@ -52,6 +56,7 @@ class HawkesModel(nn.Module):
         self.background = _part("background", background, Background, KernelBackground)
         self.trigger = _part("trigger", trigger, Trigger, ExpGaussianTrigger)
         self.locations = _part("locations", locations, LocationPrior, ExactPrior)
+        self.times = None if times is None else _part("times", times, IntervalTimes, IntervalTimes)
         self.priors = _part("priors", priors, Priors, Priors)
         if backend not in _BACKENDS:
             raise InputError(f"Unknown backend {backend!r}: choose from {', '.join(_BACKENDS)}.")

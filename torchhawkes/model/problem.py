@@ -12,6 +12,7 @@ from torchhawkes.errors import InputError
 from torchhawkes.model.component import Component, declarations, raw_vector, substituted
 from torchhawkes.model.hawkes import HawkesModel, observed_history
 from torchhawkes.model.likelihood import Likelihood
+from torchhawkes.model.locations.mask import bind_masked
 from torchhawkes.model.parameter_space import Parameter, ParameterSpace
 from torchhawkes.model.priors import Extent
 from torchhawkes.model.rate import Engine, History
@@ -39,17 +40,27 @@ class Process(NamedTuple):
 class Problem:
     """Everything that defines a posterior. It holds its own copy of the model.
 
-    A position is a flat vector: the free parameters, then the location prior's free coordinates.
+    A position is a flat vector: the free parameters, the location prior's free coordinates, and then the
+    times that are unknown. `timing` is None if there are none; `times` holds the middles of their intervals.
     """
 
     def __init__(self, model: HawkesModel, events: Events, device: torch.device | str = "cpu") -> None:
         self.model, self.device = copy.deepcopy(model), torch.device(device)
         self.events = events = self.model.locations._select(events)
         self.engine = self.model._engine(self.device)
-        self.prior = self.model.locations
-        self.prior._bind(events)
+        self.prior = bind_masked(self.model.locations, events).to(self.device)
+        intervals = self.model.times
+        if intervals is not None:
+            intervals._bind(events)
         self.model.to(self.device)
-        self.times = events.times.to(self.device)
+        self.timing = intervals if intervals is not None and len(intervals._moving) else None
+        if self.timing is not None and not self.model.hawkes:
+            raise InputError("With hawkes=false nothing depends on the times: use times=exact.")
+        self.times = (
+            events.times.to(self.device)
+            if intervals is None
+            else intervals._lower.lerp(intervals._upper, 0.5)
+        )
         self.reported = self.prior._reported
         self.processes: list[Process] = []
         parameters: list[Parameter] = []
@@ -76,7 +87,7 @@ class Problem:
         self.given = torch.cat([*given, raw_vector(self.prior)]).to(self.device)  # raw; NaN where not given
         self.free_shape = (len(self.prior._moving), self.reported.shape[1])
         self._times_start = self.space.size + self.free_shape[0] * self.free_shape[1]
-        self.size = self._times_start
+        self.size = self._times_start + (0 if self.timing is None else len(self.timing._moving))
 
     def split(self, position: Tensor) -> tuple[Tensor, Tensor]:
         """Return views of the free parameters (P,) and the locations' free coordinates (M, D)."""
@@ -86,7 +97,15 @@ class Problem:
 
     def times_at(self, position: Tensor) -> Tensor:
         """Return all the times (N,) at a position."""
-        return self.times
+        return self.times if self.timing is None else self.with_times(position[self._times_start :])
+
+    def with_times(self, free: Tensor) -> Tensor:
+        """Return all the times (N,), given the K that are unknown."""
+        return self.times if self.timing is None else self.times.index_copy(0, self.timing._moving, free)
+
+    def start_times(self, generator: torch.Generator) -> Tensor:
+        """Draw the K unknown times from their prior."""
+        return self.times[:0] if self.timing is None else self.timing._start(generator)
 
     def place(self, free: Tensor, raw: Tensor) -> Tensor:
         """Return all the locations (N, D), from their free coordinates and the raw parameters."""
@@ -107,7 +126,11 @@ class Problem:
             raise InputError(f"{whose} all events at one time, so none can explain another.")
         if (locations == locations[0]).all():
             raise InputError(f"{whose} all events at one location, so no spatial scale can be fitted.")
-        return observed_history(times, locations, self.events.window, {k: v[rows] for k, v in marks.items()})
+        window = self.events.window
+        if window is None and self.timing is not None:
+            # A window that followed the first and last latent times would pull them inwards.
+            window = self.timing._lower[rows].min().item(), self.timing._upper[rows].max().item()
+        return observed_history(times, locations, window, {k: v[rows] for k, v in marks.items()})
 
     def _parameters(self, parts: dict[str, Component], group: str | None, extent: Extent) -> list[Parameter]:
         declared = {f"{p}.{name}": d for p in parts for name, d in declarations(parts[p]).items()}

@@ -1,0 +1,67 @@
+"""Events known only by their district: each lies anywhere in a named region."""
+
+from typing import Any
+
+import numpy as np
+
+from torchhawkes.data.columns import listing, name_rows
+from torchhawkes.data.events import Events
+from torchhawkes.data.region_maps import onto_map, with_map
+from torchhawkes.data.regions import named_regions, read_features
+from torchhawkes.errors import InputError
+from torchhawkes.model.locations.mask import cut_by_mask
+from torchhawkes.model.locations.outlines import OutlinePrior, keep_geojson
+
+
+class PolygonPrior(OutlinePrior):
+    """Uniform over the region that `column` names, which may have holes and several parts.
+
+    `regions` is a GeoJSON file, a GeoDataFrame, or shapely polygons by name. `key` is the property that
+    holds their names, if that is not plain. `mask` holds polygons in which no event can lie. The events
+    need no coordinates: each one's reported location becomes its region's centroid.
+
+        PolygonPrior("wards.geojson", column="ward", mask="lakes.geojson")
+    """
+
+    def __init__(self, regions: Any, column: str, *, key: str | None = None, mask: Any = None) -> None:
+        super().__init__()
+        if regions is None or column is None:
+            raise InputError(
+                "Polygons need locations.regions, a GeoJSON file, and locations.column, the column that "
+                "names each event's region."
+            )
+        self.column, self.key = column, key
+        self._regions = keep_geojson(self, regions, "locations.regions")
+        self._mask = keep_geojson(self, mask, "locations.mask")
+
+    def _select(self, events: Events) -> Events:
+        return self._centred(events, np.ones(len(events), dtype=bool))
+
+    def _centred(self, events: Events, members: np.ndarray) -> Events:
+        """Put some of the events at the centroids of their regions."""
+        import shapely
+
+        events, _, outlines, index = self._read(events, members)
+        locations = events.to_numpy()[1].copy()
+        locations[members] = shapely.get_coordinates(shapely.centroid(outlines))[index]
+        return events.replace(locations=locations)
+
+    def prepare(self, events: Events) -> None:
+        _, names, outlines, index = self._read(events, np.ones(len(events), dtype=bool))
+        self._set_outlines([f"region {name!r}" for name in names], outlines, index)
+
+    def _read(self, events: Events, members: np.ndarray) -> tuple[Events, list[str], np.ndarray, np.ndarray]:
+        """Return all the events on a map, then the members' regions: names, outlines and each one's index."""
+        assert self._regions is not None
+        features = read_features(self._regions, "locations.regions")
+        names, outlines, index = named_regions(features, events.subset(members), self.column, self.key)
+        events = with_map(events, features, outlines)
+        outlines = onto_map(features, outlines, events)
+        if self._mask is not None:
+            outlines, _, gone = cut_by_mask(outlines, self._mask, events)
+            if gone.any():
+                raise InputError(
+                    f"locations.mask covers all of region {listing(np.array(names)[gone].tolist())} "
+                    f"({name_rows(events.rows[members][gone[index]])}): correct the mask or those events."
+                )
+        return events, names, outlines, index
