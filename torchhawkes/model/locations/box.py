@@ -1,6 +1,7 @@
 """Rounded coordinates: each event lies anywhere in a box about its reported location."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -8,6 +9,7 @@ from torch import Tensor
 from torchhawkes.data.events import Events
 from torchhawkes.data.units import length_factor
 from torchhawkes.errors import InputError
+from torchhawkes.model.locations.outlines import keep_geojson
 from torchhawkes.model.locations.sizes import Size, SizedPrior, read_sizes
 
 
@@ -16,18 +18,27 @@ class BoxPrior(SizedPrior):
 
     `width` is a number, a column, one of those per axis, or an array; `unit` is its unit, if not the
     events' own. Instead, `decimals` says to how many places longitude and latitude were rounded.
+    `mask` is a GeoJSON file, or shapely polygons, of places where no event can lie.
 
         BoxPrior(width=0.1)
         BoxPrior(decimals=3)
     """
 
-    def __init__(self, width: Size | None = None, *, decimals: int | None = None, unit: str | None = None):
+    def __init__(
+        self,
+        width: Size | None = None,
+        *,
+        decimals: int | None = None,
+        unit: str | None = None,
+        mask: Any = None,
+    ) -> None:
         super().__init__()
         if (width is None) == (decimals is None):
             raise InputError("A box needs locations.width or locations.decimals, and not both.")
         if decimals is not None and (not isinstance(decimals, int) or not 0 <= decimals <= 12):
             raise InputError(f"locations.decimals must be a whole number from 0 to 12, not {decimals!r}.")
         self.width, self.decimals, self.unit = width, decimals, unit
+        self._mask = keep_geojson(self, mask, "locations.mask")
 
     def _read_sizes(self, events: Events) -> Tensor:
         if self.width is not None:

@@ -1,6 +1,7 @@
 """Events found late: each lies anywhere within a radius of its reported location."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -8,6 +9,7 @@ from torch import Tensor
 from torchhawkes.data.events import Events
 from torchhawkes.data.units import area_factor, length_factor
 from torchhawkes.errors import InputError
+from torchhawkes.model.locations.outlines import keep_geojson
 from torchhawkes.model.locations.sizes import Size, SizedPrior, read_sizes
 
 
@@ -16,17 +18,25 @@ class DiscPrior(SizedPrior):
 
     Give its `radius` or its `area`, as a number, a column or an array; `unit` is that size's unit, if
     not the events' own. The noise keeps its direction, and its length goes through the χ² distribution
-    function: offset = radius · F(|noise|²)^(1/D) · noise / |noise|.
+    function: offset = radius · F(|noise|²)^(1/D) · noise / |noise|. `mask` is as for `BoxPrior`.
 
         DiscPrior(radius="radius")
         DiscPrior(area="DISCOVERYSIZE", unit="acres")
     """
 
-    def __init__(self, radius: Size | None = None, *, area: Size | None = None, unit: str | None = None):
+    def __init__(
+        self,
+        radius: Size | None = None,
+        *,
+        area: Size | None = None,
+        unit: str | None = None,
+        mask: Any = None,
+    ) -> None:
         super().__init__()
         if (radius is None) == (area is None):
             raise InputError("A disc needs locations.radius or locations.area, and not both.")
         self.radius, self.area, self.unit = radius, area, unit
+        self._mask = keep_geojson(self, mask, "locations.mask")
 
     def _read_sizes(self, events: Events) -> Tensor:
         if self.radius is not None:
