@@ -1,0 +1,216 @@
+"""Choosing the latent dimension of BMDS by cross-validation over held-out distances."""
+
+import hashlib
+import json
+import os
+import sys
+import tempfile
+import warnings
+from collections.abc import Iterable, Sequence
+from contextlib import ExitStack
+from numbers import Integral
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from filelock import FileLock
+from loky import cpu_count
+
+from torchhawkes.analysis.crossval import compare_dimensions, pooled
+from torchhawkes.analysis.simulation import checked_seed
+from torchhawkes.data.events import Events
+from torchhawkes.errors import InputError
+from torchhawkes.inference.interrupts import deferred_interrupts
+from torchhawkes.inference.samplers import HMC, Sampler, check_count
+from torchhawkes.inference.workers import Workers
+from torchhawkes.model.hawkes import HawkesModel
+from torchhawkes.model.locations.bmds import BMDS
+from torchhawkes.model.locations.bmds_places import Fold, place_labels
+from torchhawkes.model.problem import choose_device
+from torchhawkes.runs.crossval_job import Job
+from torchhawkes.runs.folder import LOCK, read_json, replacing, require_unused, write_json
+from torchhawkes.runs.recipe import to_recipe
+from torchhawkes.runs.sampling import check_workers
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_R_HAT_APART = 1.2  # a single short chain often passes 1.1 by chance, and the worst of many jobs is taken
+
+
+def crossval(
+    model: HawkesModel,
+    events: Events,
+    *,
+    dims: int | Iterable[int] = range(2, 9),
+    folds: int = 5,
+    fold: int | None = None,
+    pairs: str = "events",
+    sampler: Sampler | None = None,
+    seed: int = 0,
+    out: str | os.PathLike[str] | None = None,
+    searches: int = 4,
+    workers: int | None = None,
+    threads: int = 1,
+    progress: bool = True,
+) -> "pd.DataFrame":
+    """Return the lpd of held-out distances, with its standard error, for each of `dims`. Higher is better.
+
+    The model's locations must be `BMDS`. It is fitted once for each dimension and each of `folds` folds,
+    which divide the `pairs` of "events" or of "places". Where events share places, only the latter tests
+    distances that the fit has not seen.
+
+    With `out`, the table and a plot are written there, and a later call does only the jobs that are missing.
+    Processes can share the folder, each with its own `dims` or `fold`. The table has the dimensions whose
+    folds are all done. The other arguments are those of `fit`.
+    """
+    device = choose_device(model)
+    if not isinstance(model.locations, BMDS):
+        raise InputError("Cross-validation chooses the dimension of BMDS: use locations=bmds.")
+    sampler = sampler or HMC(chains=1, warmup=100, draws=100)
+    dims = list(dims) if isinstance(dims, Iterable) and not isinstance(dims, str) else [dims]
+    _check(events, dims, folds, fold, pairs, sampler)
+    check_count("searches", searches, 0)
+    check_count("threads", threads, 1)
+    check_workers(workers)
+    seed, events = checked_seed(seed), model.locations._select(events)
+    settings = {"folds": int(folds), "pairs": pairs, "seed": seed, "searches": int(searches)}
+    with ExitStack() as stack:
+        folder = Path(stack.enter_context(tempfile.TemporaryDirectory()) if out is None else out).absolute()
+        _claim(folder, settings | _identity(model, events, sampler))
+        jobs = {
+            dim: [
+                Job(model, events, sampler, dim, Fold(number, folds, seed, pairs), searches, threads, folder)
+                for number in range(folds)
+            ]
+            for dim in sorted(set(map(int, dims)))
+        }
+        wanted = [job for own in jobs.values() for job in own if fold in (None, job.fold.number)]
+        count = workers or (cpu_count() // threads if device.type == "cpu" else 1)
+        _run([job for job in wanted if not job.path.exists()], count, progress)
+        table = _table({dim: own for dim, own in jobs.items() if all(job.path.exists() for job in own)})
+        if len(table):
+            for message in _warnings(table, model.locations, events, pairs):
+                warnings.warn(message, stacklevel=2)
+            if out is not None:
+                _write(table, folder, f"{folds} folds over pairs of {pairs}")
+    return table
+
+
+def _check(
+    events: Events, dims: Sequence[Any], folds: int, fold: int | None, pairs: str, sampler: Any
+) -> None:
+    if not isinstance(events, Events):
+        raise InputError(f"events must be torchhawkes.Events, not {type(events).__name__}: use read_events.")
+    if not isinstance(sampler, Sampler):
+        raise InputError(f"sampler must be a sampler such as torchhawkes.HMC(), not {sampler!r}.")
+    if not dims or any(isinstance(d, bool) or not isinstance(d, Integral) or int(d) < 1 for d in dims):
+        raise InputError(f"dims must list whole numbers of at least 1, such as [2,3,4], not {list(dims)}.")
+    check_count("folds", folds, 2, 100)
+    if fold is not None:
+        check_count("fold", fold, 0, folds - 1)
+    if pairs not in ("events", "places"):
+        raise InputError(f"pairs must be events or places, not {pairs!r}.")
+
+
+def _identity(model: HawkesModel, events: Events, sampler: Sampler) -> dict[str, Any]:
+    """Describe what all the jobs of one folder must share."""
+    arrays: dict[str, np.ndarray] = {}
+    recipe = to_recipe(model, arrays)
+    del recipe["kwargs"]["locations"]["args"][1]  # the dimension
+    digest = hashlib.sha256(json.dumps(recipe, sort_keys=True).encode())
+    for array in arrays.values():
+        digest.update(array.tobytes())
+    return {"data": events.fingerprint(), "model": digest.hexdigest(), "sampler": to_recipe(sampler, {})}
+
+
+def _claim(folder: Path, settings: dict[str, Any]) -> None:
+    """Begin a folder, or make sure that its jobs belong with these."""
+    path = folder / "crossval.json"
+    with _turn(folder):
+        if not path.exists():
+            # Hydra writes its record of a sweep before the first job starts.
+            if {entry.name for entry in folder.iterdir()} - {LOCK, "multirun.yaml"}:
+                require_unused(folder)
+            write_json(path, settings)
+        saved = read_json(path)
+    if changed := [name for name, value in settings.items() if saved.get(name) != value]:
+        raise InputError(
+            f"{folder} was begun with other settings ({', '.join(changed)}): choose another out."
+        )
+
+
+def _turn(folder: Path) -> FileLock:
+    """The lock for the folder's own files. Each job has another, so this one is never held for long."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"Cannot make the folder {folder} ({error.strerror}): choose another out.") from None
+    return FileLock(folder / LOCK)
+
+
+def _run(jobs: list[Job], workers: int, progress: bool) -> None:
+    done = 0
+
+    def report(news: str) -> None:
+        nonlocal done
+        done += 1
+        if progress:
+            print(f"Job {done} of {len(jobs)}: {news}", file=sys.stderr, flush=True)
+
+    with deferred_interrupts() as stopped:
+        if min(workers, len(jobs)) > 1:
+            with Workers(min(workers, len(jobs)), preload=[Job.__module__]) as pool:
+                pool.run(jobs, report, stopped)
+        else:
+            for job in (job for job in jobs if not stopped()):
+                job(report, stopped)
+
+
+def _table(jobs: dict[int, list[Job]]) -> "pd.DataFrame":
+    import pandas as pd
+
+    columns = ["dim", "lpd", "se", "difference", "difference_se", "held_out", "sigma", "r_hat", "draws"]
+    if not jobs:
+        return pd.DataFrame(columns=columns)
+    rows = compare_dimensions(list(jobs), lambda dim: pooled([job.result()[1] for job in jobs[dim]]))
+    for row, own in zip(rows, jobs.values(), strict=True):
+        facts = pd.DataFrame([job.result()[0] for job in own])
+        row.update(
+            sigma=facts["sigma"].mean(), r_hat=facts["r_hat"].max(skipna=False), draws=facts["draws"].min()
+        )
+    return pd.DataFrame(rows, columns=columns)
+
+
+def _warnings(table: "pd.DataFrame", prior: BMDS, events: Events, pairs: str) -> Iterable[str]:
+    unsettled = table["dim"][~(table["r_hat"] <= _R_HAT_APART)]
+    if len(unsettled):
+        yield (
+            f"Some chains are too short or have not settled for dims {unsettled.tolist()} (the R-hat of sigma "
+            f"is not below {_R_HAT_APART}), so those rows are rough. Raise sampler.warmup and sampler.draws."
+        )
+    labels = place_labels(events, prior._distances, prior.place)[1]
+    if pairs == "events" and len(np.unique(labels)) < len(labels):
+        yield (
+            "Events share places, so each held-out distance was also among those fitted, and more dimensions "
+            "will nearly always score higher. pairs=places holds a distance out for all its events."
+        )
+
+
+def _write(table: "pd.DataFrame", folder: Path, title: str) -> None:
+    from matplotlib.figure import Figure
+
+    from torchhawkes.data.export import write_table
+
+    figure = Figure(figsize=(9, 3.6), layout="constrained")
+    panels = [("lpd", "se", "lpd"), ("difference", "difference_se", "lpd less that of the best")]
+    for axes, (value, error, label) in zip(figure.subplots(1, 2), panels, strict=True):
+        axes.errorbar(table["dim"], table[value], table[error], marker="o", capsize=3)
+        axes.set(xlabel="latent dimension", ylabel=label, xticks=table["dim"])
+        axes.grid(alpha=0.3)
+    figure.suptitle(f"Held-out distances, {title}; bars are ± 1 standard error")
+    with _turn(folder):
+        with replacing(folder / "crossval.png") as file:
+            figure.savefig(file, dpi=130)
+        with replacing(folder / "crossval.csv") as file:
+            write_table(table, file)
