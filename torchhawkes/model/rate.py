@@ -6,6 +6,7 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
+from torchhawkes.data.events import Events
 from torchhawkes.model.component import Component, substituted
 
 # Pairs per chunk. Autograd keeps a dozen or so tensors of this size, and small ones stay in cache.
@@ -51,6 +52,9 @@ class Rate(Component):
     """A term of the rate. `columns` names the columns of the data that it reads as marks."""
 
     columns: tuple[str, ...] = ()
+
+    def prepare(self, events: Events) -> None:
+        """Read what the component needs from the events. Called once, on a copy, before a fit."""
 
     def log_rate(self, times: Tensor, locations: Tensor, history: History) -> Tensor:
         """Return the log rate at Q points, given as (Q,) and (Q, D), with shape (Q,)."""

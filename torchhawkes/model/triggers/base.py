@@ -1,9 +1,13 @@
 """The base class of triggering functions."""
 
+import math
+
 import torch
 from torch import Tensor
 
-from torchhawkes.model.rate import LOG_ZERO, History, Marks, Rate
+from torchhawkes.model.component import inherits
+from torchhawkes.model.rate import LOG_ZERO, Engine, History, Marks, Rate, Term
+from torchhawkes.model.triggers.listed import ListedTerm
 
 
 class Trigger(Rate):
@@ -11,7 +15,10 @@ class Trigger(Rate):
 
     A subclass declares its parameters and writes `log_kernel` and `kernel_integral` in plain torch.
     `marks` holds the parent's value of each of `columns`, in a shape that broadcasts with `lag`.
+    With `compile_kernel`, `log_kernel` goes through `torch.compile`, which pays where most pairs matter.
     """
+
+    compile_kernel: bool = False
 
     def log_kernel(self, lag: Tensor, offset: Tensor, marks: Marks) -> Tensor:
         """Return the log rate of children at `lag` > 0, shape (...), and `offset`, shape (..., D)."""
@@ -20,6 +27,14 @@ class Trigger(Rate):
     def kernel_integral(self, lag: Tensor, marks: Marks) -> Tensor:
         """Return the expected number of children, anywhere in space, within `lag` ≥ 0 of their parent."""
         raise NotImplementedError(f"{type(self).__name__} must define kernel_integral")
+
+    def reach(self, log_level: Tensor, dim: int, marks: Marks) -> tuple[Tensor | float, Tensor | float]:
+        """Return a lag and a distance, beyond either of which `log_kernel` is at most `log_level`.
+
+        Optional: with it, a fit evaluates only the pairs that matter. It works element by element, and
+        `log_level` broadcasts with the marks. A reach may be infinite, and a negative lag reaches nothing.
+        """
+        return math.inf, math.inf
 
     def sample(self, count: int, dim: int, marks: Marks) -> tuple[Tensor, Tensor]:
         """Draw the lags (count,) and offsets (count, dim) of children, each with its parent's marks.
@@ -33,6 +48,17 @@ class Trigger(Rate):
 
     def integral(self, until: Tensor, history: History) -> Tensor:
         return self.kernel_integral((until[:, None] - history.times).clamp(min=0), history.marks).sum(1)
+
+    def _term(self, raw: Tensor, history: History, engine: Engine) -> Term:
+        if not inherits(self, Trigger, "log_rate", "integral"):
+            return super()._term(raw, history, engine)
+        return ListedTerm(self, engine, prunes=declares_reach(self))
+
+
+def declares_reach(trigger: Trigger) -> bool:
+    """Tell whether `reach` was written for this kernel: one inherited from another kernel may be wrong."""
+    nearest = next(kind for kind in type(trigger).__mro__ if {"reach", "log_kernel"} & vars(kind).keys())
+    return nearest is not Trigger and "reach" in vars(nearest)
 
 
 def pair_log_rates(trigger: Trigger, times: Tensor, locations: Tensor, history: History) -> Tensor:

@@ -1,0 +1,4 @@
+# Values are where the fit starts; null finds them from the data.
+_target_: torchhawkes.ConstantBackground
+weight: null
+space_scale: null

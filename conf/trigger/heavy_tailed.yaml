@@ -1,0 +1,3 @@
+defaults:
+  - separable
+  - override space: heavy_tailed

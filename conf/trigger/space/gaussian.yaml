@@ -1,0 +1,2 @@
+# @package trigger
+space: gaussian

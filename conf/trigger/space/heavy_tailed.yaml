@@ -1,0 +1,3 @@
+# @package trigger
+space: heavy_tailed
+space_tail: null  # the degrees of freedom

@@ -1,0 +1,2 @@
+# @package trigger
+time: exponential

@@ -1,0 +1,3 @@
+# @package trigger
+time: omori
+time_tail: null  # Omori's p, less 1

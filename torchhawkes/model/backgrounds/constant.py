@@ -1,0 +1,81 @@
+"""A background that is constant in time: a Gaussian smoother of the events in space alone."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchhawkes.errors import InputError
+from torchhawkes.model.backgrounds.base import Background
+from torchhawkes.model.component import inherits
+from torchhawkes.model.gaussian import LOG_ROOT_TWO_PI, log_gaussian
+from torchhawkes.model.rate import LOG_ZERO, Engine, History, Term
+from torchhawkes_kernels.pair_sum import pair_sum
+
+# A Gaussian this many times as wide as the window is flat across it, to rounding.
+_FLAT = 1e9
+
+
+class ConstantBackground(Background):
+    """rate(x, t) = weight / duration · Σ N(x; x_n, space_scale² I), over n with t_n ≠ t.
+
+    The duration is the window's, so `weight` is the share of the events that the background accounts for.
+    Leaving out equal times keeps an event from explaining itself.
+
+        ConstantBackground(weight=0.7, space_scale=0.1)
+    """
+
+    def __init__(self, weight: float | None = None, space_scale: float | None = None) -> None:
+        super().__init__()
+        self.declare("weight", weight)
+        self.declare("space_scale", space_scale, unit="space")
+
+    def log_rate(self, times: Tensor, locations: Tensor, history: History) -> Tensor:
+        terms = log_gaussian(locations[:, None] - history.locations, self.space_scale)
+        terms = terms.masked_fill(times[:, None] == history.times, LOG_ZERO)
+        return (self.weight / _duration(history)).log() + terms.logsumexp(1)
+
+    def integral(self, until: Tensor, history: History) -> Tensor:
+        return self.weight * len(history.times) * (until - history.start) / _duration(history)
+
+    def sample(self, count: int, history: History) -> tuple[Tensor, Tensor]:
+        centres = history.locations[torch.randint(len(history.times), (count,))]
+        times = history.start + _duration(history) * torch.rand(count, dtype=torch.float64)
+        return times, centres + self.space_scale * torch.randn_like(centres)
+
+    def _term(self, raw: Tensor, history: History, engine: Engine) -> Term:
+        if not inherits(self, ConstantBackground, "log_rate", "integral") or len(raw) != 2:
+            return super()._term(raw, history, engine)
+        return _ConstantTerm(raw, history, engine)
+
+
+def _duration(history: History) -> float:
+    if history.end <= history.start:
+        raise InputError("A constant background needs a window that is longer than an instant.")
+    return history.end - history.start
+
+
+class _ConstantTerm:
+    """The fused smoother, with a time scale so long that only its rule for equal times is left."""
+
+    def __init__(self, raw: Tensor, history: History, engine: Engine) -> None:
+        scales = _log_scales(raw, history)
+        self._sum = pair_sum("smoother", history.times, history.locations, scales, **engine._asdict())
+
+    def forward(self, raw: Tensor, history: History, log_floor: Tensor | None) -> tuple[Tensor, Tensor]:
+        count, self._dim = history.locations.shape
+        log_weight, log_scale = raw.tolist()
+        log_peak = log_weight - math.log(_duration(history)) - self._dim * (log_scale + LOG_ROOT_TWO_PI)
+        floor = None if log_floor is None else log_floor - log_peak
+        log_sums = self._sum.forward(history.times, history.locations, _log_scales(raw, history), floor)
+        self._integral = raw[0].exp() * count
+        return log_sums + log_peak, self._integral
+
+    def backward(self, shares: Tensor) -> tuple[Tensor, Tensor]:
+        for_locations, for_scales = self._sum.backward(shares)
+        total = shares.sum()
+        return torch.stack([total - self._integral, for_scales[0] - self._dim * total]), for_locations
+
+
+def _log_scales(raw: Tensor, history: History) -> Tensor:
+    return raw.new_tensor([raw[1].item(), math.log(_FLAT * _duration(history))])
