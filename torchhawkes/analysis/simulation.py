@@ -1,5 +1,6 @@
 """Simulation by the cluster algorithm: background events, then each generation's children."""
 
+import copy
 from collections.abc import Iterator
 from contextlib import contextmanager
 from numbers import Integral, Real
@@ -48,6 +49,8 @@ def simulate(
         if not len(times):
             raise InputError("There are no background events to simulate from.")
         window = seeds.window or (times.min().item(), times.max().item())
+        trigger = copy.deepcopy(trigger)
+        trigger.prepare(seeds)
         marks = {name: seeds.numbers(name) for name in trigger.columns}
         drawn = cascade(trigger, times, seeds.locations, marks, end=window[1], limit=_MAX_EVENTS)
     if drawn.capped:
@@ -85,27 +88,38 @@ def checked_seed(seed: int) -> int:
 
 
 def cascade(
-    trigger: Trigger, times: Tensor, locations: Tensor, marks: Marks, *, end: float, limit: int
+    trigger: Trigger,
+    times: Tensor,
+    locations: Tensor,
+    marks: Marks,
+    *,
+    start: float = -np.inf,
+    end: float,
+    limit: int,
 ) -> Cascade:
-    """Add all descendants up to time `end`, stopping short if there would be more than `limit` events.
+    """Add all descendants born after `start` and up to `end`, stopping short at `limit` events in all.
 
     A child takes its marks from a seed chosen at random.
     """
     all_times, all_locations, all_marks = [times], [locations], [marks]
     all_parents = [torch.full((len(times),), -1)]
     first, capped = 0, False
-    while len(times):
+    while len(times) and not capped:
         # A huge lag stands in for infinity, at which a user's formula might give NaN.
-        counts = torch.poisson(trigger.kernel_integral(torch.full_like(times, 1e100), all_marks[-1]))
-        if capped := not first + len(times) + counts.sum().item() <= limit:
-            break
-        parents = torch.repeat_interleave(counts.long())
+        means = trigger.kernel_integral(torch.full_like(times, 1e100), all_marks[-1])
+        means = means.clamp(max=2 * _MAX_EVENTS)
+        if capped := means.sum().item() > _MAX_EVENTS:
+            means = means * (min(limit, _MAX_EVENTS) / means.sum())
+        parents = torch.repeat_interleave(torch.poisson(means).long())
         inherited = {name: values[parents] for name, values in all_marks[-1].items()}
         lags, offsets = trigger.sample(len(parents), locations.shape[1], inherited)
-        seen = times[parents] + lags <= end
+        born = times[parents] + lags
+        seen = ((born > start) & (born <= end)).nonzero()[:, 0]
+        if len(seen) > (room := max(limit - first - len(times), 0)):
+            seen, capped = seen[torch.randperm(len(seen))[:room]], True
         all_parents.append(parents[seen] + first)
         first += len(times)
-        times, locations = (times[parents] + lags)[seen], (locations[parents] + offsets)[seen]
+        times, locations = born[seen], locations[parents[seen]] + offsets[seen]
         donors = torch.randint(len(all_times[0]), (len(times),))
         all_times.append(times)
         all_locations.append(locations)

@@ -3,16 +3,24 @@
 import copy
 import os
 import shutil
+import warnings
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from torchhawkes.analysis.checks import Checks, run_checks
 from torchhawkes.analysis.draws import Draws
+from torchhawkes.analysis.parents import BACKGROUND
+from torchhawkes.analysis.residuals import exponential_test
 from torchhawkes.analysis.tables import event_table, summary_text
 from torchhawkes.data.events import Events
+from torchhawkes.data.storage import load_arrays, save_arrays
 from torchhawkes.errors import InputError
+from torchhawkes.model.hawkes import HawkesModel
 from torchhawkes.runs.folder import LOCK, locked, replacing, write_json
+from torchhawkes.runs.forecast import Forecast
 from torchhawkes.runs.netcdf import to_tree, write_netcdf
 from torchhawkes.runs.run import Run
 
@@ -25,6 +33,18 @@ class Posterior:
 
     def __init__(self, run: Run, draws: Draws, summary: dict[str, Any]) -> None:
         self._run, self._draws, self._summary = run, draws, summary
+        self._checks: Checks | None = None
+        # A summary that was read back has been through the checks, which need the model's code.
+        if "residuals" not in summary:
+            self._check()
+        elif summary["residuals"] is not None:
+            arrays = load_arrays(run.folder / "checks.npz")[1]
+            self._checks = Checks._make(arrays[name] for name in Checks._fields)
+
+    @property
+    def model(self) -> HawkesModel:
+        """A copy of the model as it was given to the fit."""
+        return copy.deepcopy(self._run.model)
 
     @property
     def events(self) -> Events:
@@ -42,7 +62,44 @@ class Posterior:
 
     def event_table(self) -> "pd.DataFrame":
         """Return what events.csv holds: a row per event, in input order."""
-        return event_table(self.events, self._draws, self._run.arrays["reported"])
+        table = event_table(self.events, self._draws, self._run.arrays["reported"])
+        if self._checks is None:
+            return table
+        parents = self._checks.parents
+        for name in ("parent_row", "p_parent"):
+            free = name
+            while free in table:
+                free = f"input_{free}"
+            table = table.rename(columns={name: free})
+        table["parent_row"] = self.events.rows[parents]
+        table["parent_row"] = table["parent_row"].astype("Int64").mask(parents == BACKGROUND)
+        table["p_parent"] = self._checks.chances
+        return table
+
+    def residuals(self) -> np.ndarray:
+        """Return the rescaled gaps between events, which are exponential with mean 1 if the model is right.
+
+        They are in time order, group by group. Their test is `summary()["residuals"]`.
+        """
+        if self._checks is None:
+            raise InputError("This fit has no residuals: it has hawkes=false, or its warnings say why.")
+        return self._checks.gaps.copy()
+
+    def forecast(
+        self,
+        horizon: float | str | None = None,
+        *,
+        simulations: int = 1000,
+        cell: float | None = None,
+        max_events: int | None = None,
+        seed: int = 0,
+    ) -> Forecast:
+        """Simulate the `horizon`, such as "7 days", after the window. By default it is a tenth as long.
+
+        `cell` is the side of the map's cells. A simulation stops at `max_events` in a group, by default
+        20 times as many as the observed rate would give, and at least 10,000.
+        """
+        return Forecast(self._run, self._draws, horizon, simulations, cell, max_events, seed)
 
     def event_draws(self, name: str = "locations") -> tuple[np.ndarray, np.ndarray]:
         """Return the indices of K events, and every draw for them, shape (chains, draws, K, ...).
@@ -81,6 +138,26 @@ class Posterior:
             if not (folder / "summary.json").exists():
                 self._write_results(folder)
 
+    def _check(self) -> None:
+        self._summary["residuals"] = None
+        if "self_excited" not in self._draws.events:
+            return
+        try:
+            checks = run_checks(self._run.problem, self._draws)
+            if not np.isfinite(checks.gaps).all():
+                raise ValueError("the rate's integral is not finite")
+            self._summary["residuals"], self._checks = exponential_test(checks.gaps), checks
+        except Exception as error:  # A user's component may fail here in any way, and the draws are sound.
+            self._summary["warnings"].append(f"The residuals and parents could not be found: {error!r}.")
+
+    def _write_report(self, folder: Path) -> Path:
+        from torchhawkes.runs.report import render_report
+
+        page = render_report(folder.resolve().name, self._run, self._draws, self._summary, self._checks)
+        with replacing(folder / "report.html") as partial:
+            partial.write_text(page, encoding="utf-8")
+        return folder / "report.html"
+
     def _write_results(self, folder: Path) -> None:
         from torchhawkes.data.export import write_table
 
@@ -88,8 +165,20 @@ class Posterior:
             write_netcdf(self._draws, partial)
         with replacing(folder / "events.csv") as partial:
             write_table(self.event_table(), partial)
-        # Last, as it marks the run as finished.
+        if self._checks is not None:
+            with replacing(folder / "checks.npz") as partial:
+                save_arrays(partial, {}, self._checks._asdict())
+        # After all the results, as it marks the run as finished.
         write_json(folder / "summary.json", self._summary)
+        try:
+            self._write_report(folder)
+        except Exception as error:  # No fault in drawing is worth a fit.
+            with suppress(OSError):
+                (folder / "report.html").unlink()
+            warnings.warn(
+                f"The fit is saved, but not its report ({error!r}): try `torchhawkes report {folder}`.",
+                stacklevel=2,
+            )
 
     def __repr__(self) -> str:
         return summary_text(self._summary)

@@ -1,0 +1,76 @@
+"""Single draws from a posterior, as the model needs them: parameters with the events' times and places."""
+
+import copy
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchhawkes.analysis.draws import Draws
+from torchhawkes.data.events import Events
+from torchhawkes.model.component import declarations, substituted
+from torchhawkes.model.hawkes import HawkesModel
+from torchhawkes.model.problem import Problem, Process
+from torchhawkes.model.rate import History, Rate, row_chunks
+
+
+class State(NamedTuple):
+    raw: Tensor
+    times: Tensor
+    locations: Tensor
+
+
+def spread_states(problem: Problem, draws: Draws, count: int) -> list[State]:
+    """Return `count` draws, evenly spread over the chains. They repeat if fewer were kept."""
+    raws = _raws(problem, draws)
+    picks = ((np.arange(count) + 0.5) * len(raws) / count).astype(int).tolist()
+    states = {pick: _state(problem, draws, raws, pick) for pick in set(picks)}
+    return [states[pick] for pick in picks]
+
+
+def central_state(problem: Problem, draws: Draws) -> State:
+    """Return the draw nearest the parameters' medians, which may not themselves lie on a curved ridge."""
+    raws = _raws(problem, draws)
+    distances = ((raws - raws.median(0).values) / raws.std(0, correction=0)).nan_to_num().square().sum(1)
+    return _state(problem, draws, raws, int(distances.argmin()))
+
+
+@contextmanager
+def in_state(problem: Problem, process: Process, state: State) -> Iterator[History]:
+    """Give the background and trigger one process's parameters, and yield its events."""
+    background, trigger = problem.model.background, problem.model.trigger
+    raw, split = state.raw[process.parameters], len(declarations(background))
+    with torch.no_grad(), substituted(background, raw[:split]), substituted(trigger, raw[split:]):
+        yield process.at(state.times, state.locations)
+
+
+def integrals(rate: Rate, until: Tensor, history: History) -> Tensor:
+    """Return `rate.integral` at many times, in bounded memory."""
+    return torch.cat([rate.integral(until[rows], history) for rows in row_chunks(len(until), history)])
+
+
+def problem_on_cpu(model: HawkesModel, events: Events) -> Problem:
+    """Tie a model to its events on the CPU, where components draw their random numbers."""
+    model = copy.copy(model)
+    model.backend = "cpu"
+    return Problem(model, events)
+
+
+def _raws(problem: Problem, draws: Draws) -> Tensor:
+    """Return the raw parameters of the draws at which every event's time and place is known."""
+    kept = draws.snapshot_draws if draws.events.keys() & {"times", "locations"} else slice(None)
+    values = np.stack([draws.parameters[name][:, kept].ravel() for name in problem.space.names], axis=1)
+    return problem.space.from_values(torch.from_numpy(values).to(problem.device))
+
+
+def _state(problem: Problem, draws: Draws, raws: Tensor, index: int) -> State:
+    def drawn(name: str, reported: Tensor) -> Tensor:
+        if name not in draws.events:
+            return reported
+        snapshot = draws.events[name].snapshots[divmod(index, len(draws.snapshot_draws))]
+        return torch.from_numpy(snapshot).to(reported)
+
+    return State(raws[index], drawn("times", problem.times), drawn("locations", problem.reported))

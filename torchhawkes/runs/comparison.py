@@ -1,0 +1,140 @@
+"""Several fits side by side, and ranked on later events."""
+
+import os
+import textwrap
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from torchhawkes.analysis.scores import check_holdout
+from torchhawkes.analysis.simulation import checked_seed
+from torchhawkes.analysis.tables import aligned, figure
+from torchhawkes.data.export import write_table
+from torchhawkes.errors import InputError
+from torchhawkes.runs.folder import replacing
+from torchhawkes.runs.holdout import obstacle, rank
+from torchhawkes.runs.posterior import Posterior
+from torchhawkes.runs.report import described_parts
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_CLEAR_ERRORS = 2
+
+
+def compare(
+    posteriors: Mapping[str, Posterior] | Sequence[Posterior],
+    *,
+    holdout: float = 0.2,
+    seed: int = 0,
+    workers: int | None = None,
+    progress: bool = True,
+) -> "Comparison":
+    """Set posteriors side by side, and score their models on the latest `holdout` share of the events.
+
+    For the score, each model is fitted again to the earlier events alone, which takes about as long as its
+    fit did. `holdout=0` skips that. Runs whose scores would not be comparable get a warning instead.
+
+        print(compare({"naive": naive, "full": full}))
+    """
+    if isinstance(posteriors, Sequence):
+        posteriors = {str(number): posterior for number, posterior in enumerate(posteriors)}
+    if not (
+        isinstance(posteriors, Mapping)
+        and posteriors
+        and all(isinstance(posterior, Posterior) for posterior in posteriors.values())
+    ):
+        raise InputError("compare needs a list of posteriors, or a dict of them by name: use fit or load.")
+    named = {str(name): posterior for name, posterior in posteriors.items()}
+    check_holdout(holdout)
+    seed = checked_seed(seed)
+    if not holdout:
+        return Comparison(named, None, [])
+    if reason := obstacle(named):
+        return Comparison(named, None, [f"The runs were not scored: {reason}."])
+    return Comparison(named, *rank(named, holdout, seed, workers, progress))
+
+
+class Comparison:
+    """What `compare` returns. Printing it gives both tables.
+
+    Attributes:
+        parameters: a row for each run and parameter, with its median and 95% interval.
+        scores: a row for each run, best first; None if the runs were not scored.
+        warnings: why they were not, or reasons to doubt the fits.
+    """
+
+    def __init__(
+        self, posteriors: Mapping[str, Posterior], scores: "pd.DataFrame | None", warnings: list[str]
+    ) -> None:
+        import pandas as pd
+
+        rows = []
+        self._panels: dict[str, dict[str, np.ndarray]] = {}
+        self.scores, self.warnings, self._legend = scores, list(warnings), _legend(posteriors)
+        for run, posterior in posteriors.items():
+            summary = posterior.summary()
+            self.warnings += [f"{run}: {text}" for text in summary["warnings"] if "not trust" in text]
+            for name, row in summary["parameters"].items():
+                kept = {key: row[key] for key in ("unit", "median", "q025", "q975", "ess_bulk", "r_hat")}
+                rows.append({"run": run, "parameter": name, **kept})
+                # With the unit in its title, a panel never mixes hours with days.
+                title = f"{name} ({row['unit']})" if row["unit"] else name
+                self._panels.setdefault(title, {})[run] = posterior.draws[name]
+        self.parameters = pd.DataFrame(rows)
+
+    def save(self, folder: str | os.PathLike[str]) -> None:
+        """Write compare_parameters.csv, compare_parameters.png and any compare_scores.csv."""
+        from torchhawkes.runs.figures import save_posteriors
+
+        folder = Path(folder)
+        with replacing(folder / "compare_parameters.csv") as partial:
+            write_table(self.parameters, partial)
+        with replacing(folder / "compare_parameters.png") as partial:
+            save_posteriors(partial, self._panels, self._legend)
+        if self.scores is None:
+            (folder / "compare_scores.csv").unlink(missing_ok=True)
+        else:
+            with replacing(folder / "compare_scores.csv") as partial:
+                write_table(self.scores, partial)
+
+    def __repr__(self) -> str:
+        def cell(values: np.ndarray | None) -> str:
+            if values is None:
+                return "-"
+            return "{} ({} to {})".format(*map(figure, np.quantile(values, [0.5, 0.025, 0.975])))
+
+        rows = [[title, *(cell(own.get(run)) for run in self._legend)] for title, own in self._panels.items()]
+        blocks = [
+            "\n".join(self._legend.values()),
+            aligned([["median (95% interval)", *self._legend], *rows], left=1),
+            *([] if self.scores is None else _ranking(self.scores)),
+            *(textwrap.fill(f"Warning: {text}", 100, subsequent_indent="  ") for text in self.warnings),
+        ]
+        return "\n\n".join(blocks)
+
+
+def _legend(posteriors: Mapping[str, Posterior]) -> dict[str, str]:
+    """Name each run by the parts of its model that the runs do not all share."""
+    parts = {run: described_parts(posterior._run) for run, posterior in posteriors.items()}
+    legend = {}
+    for run, own in parts.items():
+        distinct = [text for part, text in own.items() if any(p.get(part) != text for p in parts.values())]
+        legend[run] = f"{run}: {', '.join(distinct)}" if distinct else run
+    return legend
+
+
+def _ranking(scores: "pd.DataFrame") -> list[str]:
+    best, *others = records = scores.to_dict("records")
+    keys = ("score", "score_se", "difference", "difference_se", "expected")
+    rows = [[row["run"], *(figure(row[key], ",.1f") for key in keys)] for row in records]
+    table = aligned([["run", "score", "se", "difference", "se", "events expected"], *rows], left=1)
+    blocks = [f"Log predictive score on the {best['events']:,} latest events (higher is better)\n{table}"]
+    close = [row["run"] for row in others if -row["difference"] <= _CLEAR_ERRORS * row["difference_se"]]
+    if close:
+        blocks.append(f"Run {best['run']} leads, but is within two standard errors of {', '.join(close)}.")
+    elif others:
+        blocks.append(f"Run {best['run']} predicts best, by more than two standard errors.")
+    return blocks

@@ -1,0 +1,150 @@
+"""A forecast: counts with intervals and a gridded map, as tables and files."""
+
+import math
+import os
+import textwrap
+from numbers import Real
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from torchhawkes.analysis.draws import Draws
+from torchhawkes.analysis.findings import amount
+from torchhawkes.analysis.forecast import grid_edges, simulate_futures
+from torchhawkes.analysis.plane import choose_plane
+from torchhawkes.analysis.states import problem_on_cpu
+from torchhawkes.analysis.tables import aligned, figure
+from torchhawkes.data.export import write_table
+from torchhawkes.errors import InputError
+from torchhawkes.inference.samplers import check_count
+from torchhawkes.runs.folder import replacing
+from torchhawkes.runs.run import Run
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_CAP_FACTOR, _LEAST_CAP = 20, 10_000
+
+
+class Forecast:
+    """What `Posterior.forecast` returns. Printing it gives the counts and any warnings.
+
+    Attributes:
+        totals: (simulations,) the number of events in each simulation.
+        capped: (simulations,) whether each was stopped at `max_events`, so that its total is too low.
+        counts: the events from the forecast's start to each of ten times, in all and by group.
+        grid: a row per cell of the map, with its `expected` events and the chance `p_any` of any.
+        warnings: reasons to doubt the forecast, in plain words.
+    """
+
+    def __init__(
+        self,
+        run: Run,
+        draws: Draws,
+        horizon: float | str | None,
+        simulations: int,
+        cell: float | None,
+        max_events: int | None,
+        seed: int,
+    ) -> None:
+        problem, self._events = run.problem, run.events
+        if not problem.processes:
+            raise InputError("A fit with hawkes=false has no process to forecast.")
+        if problem.device.type != "cpu":
+            problem = problem_on_cpu(run.model, run.events)
+        histories = [process.history for process in problem.processes]
+        observed = max(history.end for history in histories) - min(history.start for history in histories)
+        self._horizon = self._duration(observed / 10 if horizon is None else horizon)
+        if max_events is None:
+            max_events = max(_LEAST_CAP, round(_CAP_FACTOR * len(run.events) * self._horizon / observed))
+        check_count("simulations", simulations, 1)
+        check_count("max_events", max_events, 1)
+        reported = run.arrays["reported"]
+        self._plane = choose_plane(run.events, reported)
+        self._edges = grid_edges(self._plane.project(reported), cell)
+        limits = {"simulations": simulations, "max_events": max_events, "seed": seed}
+        self._futures = simulate_futures(problem, draws, self._horizon, self._plane, self._edges, **limits)
+        self.totals, self.capped = self._futures.counts[..., -1].sum(1), self._futures.capped
+        self.counts = self._count_table([process.group for process in problem.processes])
+        self.grid = self._grid_table()
+        self.warnings = self._warnings(max_events)
+
+    def save(self, folder: str | os.PathLike[str]) -> None:
+        """Write forecast_counts.csv, forecast_map.csv and forecast_map.png, over any earlier ones."""
+        from torchhawkes.runs.figures import save_forecast_map
+
+        for name, table in (("counts", self.counts), ("map", self.grid)):
+            with replacing(Path(folder) / f"forecast_{name}.csv") as partial:
+                write_table(table, partial)
+        with replacing(Path(folder) / "forecast_map.png") as partial:
+            save_forecast_map(partial, self._title(), self._plane, self._edges, self._futures.expected)
+
+    def __repr__(self) -> str:
+        last = self.counts[self.counts["end"] == self.counts["end"].max()]
+        rows = [
+            [
+                row.get("group") or "all events",
+                figure(row["mean"], ",.1f"),
+                f"{row['median']:,}",
+                f"{row['q025']:,} to {row['q975']:,}",
+            ]
+            for row in last.to_dict("records")
+        ]
+        table = aligned([["", "mean", "median", "95% interval"], *rows], left=1)
+        doubts = [textwrap.fill(f"Warning: {text}", 100, subsequent_indent="  ") for text in self.warnings]
+        return "\n\n".join([f"{self._title()}, from {len(self.totals):,} simulations", table, *doubts])
+
+    def _title(self) -> str:
+        start, axis = self._futures.edges[0], self._events.time_axis
+        when = f"time {start:.6g}" if axis.origin is None else axis.to_dates(start).astype("datetime64[m]")
+        return f"Events in the {amount(self._horizon, axis.unit or 'time units')} after {when}"
+
+    def _duration(self, horizon: float | str) -> float:
+        length = self._events.time_axis.duration(horizon) if isinstance(horizon, str) else horizon
+        if isinstance(length, bool) or not isinstance(length, Real) or not 0 < length < math.inf:
+            raise InputError(f"horizon must be a positive duration, such as '7 days', not {horizon!r}.")
+        return float(length)
+
+    def _count_table(self, groups: list[str | None]) -> "pd.DataFrame":
+        import pandas as pd
+
+        edges, counts, axis = self._futures.edges, self._futures.counts, self._events.time_axis
+        edges = edges if axis.origin is None else axis.to_dates(edges)
+        grouped = self._events.groups is not None
+        tables = []
+        for group, own in [
+            ("", counts.sum(1)),
+            *(zip(groups, counts.swapaxes(0, 1), strict=True) if grouped else []),
+        ]:
+            quantiles = np.quantile(own, [0.5, 0.025, 0.975], axis=0, method="inverted_cdf")
+            columns: dict[str, Any] = {"group": group} if grouped else {}
+            columns |= {"start": edges[0], "end": edges[1:], "mean": own.mean(0)}
+            tables.append(
+                pd.DataFrame(columns | dict(zip(("median", "q025", "q975"), quantiles, strict=True)))
+            )
+        return pd.concat(tables, ignore_index=True)
+
+    def _grid_table(self) -> "pd.DataFrame":
+        import pandas as pd
+
+        axes = np.meshgrid(*((edges[1:] + edges[:-1]) / 2 for edges in self._edges), indexing="ij")
+        centres = np.column_stack([axis.ravel() for axis in axes]).round(12)
+        columns = dict(zip(self._plane.names, centres.T, strict=True))
+        projection = self._events.projection
+        if projection is not None and not projection.earth_centred and not self._plane.latent:
+            columns["longitude"], columns["latitude"] = projection.to_degrees(centres).T
+        results = {"expected": self._futures.expected.ravel(), "p_any": self._futures.any_event.ravel()}
+        return pd.DataFrame(columns | results)
+
+    def _warnings(self, max_events: int) -> list[str]:
+        warnings = []
+        if self.capped.any():
+            warnings.append(
+                f"{self.capped.sum():,} of {len(self.capped):,} simulations exploded, and were stopped at "
+                f"max_events={max_events}. The means and the map are therefore too low, as is any quantile "
+                "that falls among those simulations. Shorten the horizon, or raise max_events."
+            )
+        if self.totals.any() and (off := 1 - self._futures.expected.sum() / self.totals.mean()) > 0.05:
+            warnings.append(f"{off:.0%} of the events fall off the map. The counts include them.")
+        return warnings

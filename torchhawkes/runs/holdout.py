@@ -1,0 +1,114 @@
+"""Ranking runs by how well each, fitted again to the earlier events alone, predicts the later ones."""
+
+import hashlib
+import json
+import os
+import sys
+from collections.abc import Mapping
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from torchhawkes.analysis.scores import log_scores, split_in_time, total_with_error, true_places
+from torchhawkes.analysis.states import problem_on_cpu
+from torchhawkes.data.events import Events
+from torchhawkes.errors import InputError
+from torchhawkes.model.component import declarations
+from torchhawkes.model.locations.base import LocationPrior
+from torchhawkes.model.locations.exact import ExactPrior
+from torchhawkes.runs.fit import begin, load, proceed
+from torchhawkes.runs.posterior import Posterior
+from torchhawkes.runs.run import Run
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def obstacle(posteriors: Mapping[str, Posterior]) -> str | None:
+    """Say why these runs' scores would not be comparable, if so."""
+    first, reference = next((name, posterior.events) for name, posterior in posteriors.items())
+    for name, posterior in posteriors.items():
+        events, drawn = posterior.events, posterior._draws.events
+        if "self_excited" not in drawn:
+            return f"{name} has hawkes=false, and so predicts nothing"
+        if "times" in drawn:
+            return f"{name} infers the times, so the later events have no exact times to score"
+        if (events.time_unit, events.space_unit) != (reference.time_unit, reference.space_unit):
+            return f"{first} and {name} have different units; fit with one data.time_unit and data.space_unit"
+        if not all(map(np.array_equal, _observed(events), _observed(reference))):
+            return f"{first} and {name} were not fitted to the same events, groups and window"
+        if declarations(posterior._run.model.locations):
+            return (
+                f"{name} has a location prior with parameters, such as bmds, which cannot place later events"
+            )
+    if len(_location_priors(posteriors)) > 1:
+        return "their location priors differ, so they disagree on what was observed"
+    return None
+
+
+def rank(
+    posteriors: Mapping[str, Posterior], holdout: float, seed: int, workers: int | None, progress: bool
+) -> tuple["pd.DataFrame", list[str]]:
+    """Return the runs' scores, best first, and any doubts about the fits behind them."""
+    import pandas as pd
+
+    splits = {name: split_in_time(posterior.events, holdout) for name, posterior in posteriors.items()}
+    # A run with exact locations is asked about the same uncertain places as the others, or it could win
+    # merely by putting spikes on the rounded coordinates.
+    owner, prior = next(iter(_location_priors(posteriors).values()), (next(iter(splits)), ExactPrior()))
+    places = true_places(prior, *splits[owner], seed)
+    scores, expected, doubts = {}, {}, []
+    for name, posterior in posteriors.items():
+        earlier, later = splits[name]
+        if progress:
+            print(
+                f"{name}: fitting {len(earlier):,} earlier events, to score {len(later):,}", file=sys.stderr
+            )
+        fitted = refit(posterior._run, earlier, workers, progress)
+        problem = problem_on_cpu(posterior._run.model, earlier)
+        scores[name], expected[name] = log_scores(problem, fitted._draws, later, places)
+        grave = [text for text in fitted.summary()["warnings"] if "not trust" in text]
+        doubts += [f"{name}, fitted to the earlier events: {text}" for text in grave]
+    order = sorted(scores, key=lambda name: -np.nan_to_num(scores[name].sum(), nan=-np.inf))
+    rows = [
+        (name, *total_with_error(own), *total_with_error(own - scores[order[0]]), len(own), expected[name])
+        for name in order
+        for own in [scores[name]]
+    ]
+    columns = ["run", "score", "score_se", "difference", "difference_se", "events", "expected"]
+    return pd.DataFrame(rows, columns=columns), doubts
+
+
+def refit(run: Run, earlier: Events, workers: int | None, progress: bool) -> Posterior:
+    """Fit the run's model afresh, with its settings. The result is kept inside the run, to use again."""
+    settings = {name: run.manifest[name] for name in ("seed", "searches", "threads")}
+    key = hashlib.sha256(f"{earlier.fingerprint()}{run.manifest['sampler']}".encode()).hexdigest()[:12]
+    folder = run.folder / "holdout" / key
+    if (folder / "summary.json").exists():
+        return load(folder, model=run.model)
+    if (folder / "run.json").exists():
+        return proceed(Run(folder, model=run.model), None, workers=workers, progress=progress)
+    out = folder if os.access(run.folder, os.W_OK) else None
+    try:
+        return begin(run.model, earlier, run.sampler, settings, out, workers=workers, progress=progress)
+    except InputError as error:
+        raise InputError(
+            f"The earlier events of {run.folder} could not be fitted (holdout=0 skips the score): {error}"
+        ) from None
+
+
+def _observed(events: Events) -> tuple[np.ndarray, ...]:
+    groups = () if events.groups is None else events.groups
+    return (*events.to_numpy(), np.asarray(groups), np.asarray(events.window or ()))
+
+
+def _location_priors(posteriors: Mapping[str, Posterior]) -> dict[str, tuple[str, LocationPrior]]:
+    """Return each distinct prior that lets locations move, with the name of a run that has it."""
+    priors = {}
+    for name, posterior in posteriors.items():
+        run = posterior._run
+        if "locations" in posterior._draws.events:
+            recipe = run.manifest["model"]["kwargs"]["locations"]
+            given = {key: value for key, value in recipe["kwargs"].items() if value is not None}
+            priors[json.dumps({**recipe, "kwargs": given}, sort_keys=True)] = name, run.model.locations
+    return priors
