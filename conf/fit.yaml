@@ -4,6 +4,7 @@ defaults:
   - background: kernel
   - trigger: exp_gaussian
   - locations: exact
+  - times: exact
   - priors: auto
   - sampler: nuts
   - simulation: city

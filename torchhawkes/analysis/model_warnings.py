@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import torch
 
+from torchhawkes.analysis.bmds_warnings import bmds_warnings
 from torchhawkes.analysis.draws import Draws
 from torchhawkes.inference.modes import Mode
 from torchhawkes.inference.modes_collapse import collapse_length
@@ -22,7 +23,7 @@ _CURE = (
 def model_warnings(problem: Problem, draws: Draws, modes: Sequence[Mode]) -> list[str]:
     collapse = list(_collapse(problem, draws))
     # A collapsed fit also strains its priors and constraints, and saying so would only bury the cause.
-    return collapse or [*_rivals(modes), *_prior_influence(problem, draws)]
+    return collapse or [*_rivals(modes), *bmds_warnings(problem, draws), *_prior_influence(problem, draws)]
 
 
 def _collapse(problem: Problem, draws: Draws) -> Iterator[str]:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from torchhawkes.analysis.coarse_warnings import coarse_warnings
 from torchhawkes.analysis.diagnostics import ess_bulk, ess_tail, r_hat
 from torchhawkes.analysis.draws import Draws, EventDraws
 from torchhawkes.analysis.model_warnings import model_warnings
@@ -38,10 +39,12 @@ def summarise(problem: Problem, draws: Draws, modes: Sequence[Mode]) -> dict[str
             for kind in [kinds.get(name)]
         },
         "locations": _latent(draws.events.get("locations"), problem.reported.cpu().numpy()),
+        "times": _latent(draws.events.get("times"), problem.times.cpu().numpy()),
         "modes": [mode._asdict() for mode in modes],
     }
     summary = _plain(summary)
     summary["warnings"] = [
+        *coarse_warnings(problem, draws),
         *model_warnings(problem, draws, modes),
         *sampler_warnings(summary, draws),
         *data_warnings(events, locations_inferred=problem.free_shape[0] > 0),

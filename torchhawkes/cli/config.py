@@ -50,6 +50,8 @@ def build(config: DictConfig) -> Any:
 def build_events(config: DictConfig) -> "Events":
     options = plain(config.data)
     path = options.pop("path")
+    if path is None and config.get("hawkes") is False and "distances" in config.locations:
+        return build(config.locations).events()
     if path is None:
         raise InputError("Name the file of events: data.path=FILE")
     for name in options.keys() - inspect.signature(th.read_events).parameters.keys():
@@ -58,7 +60,7 @@ def build_events(config: DictConfig) -> "Events":
 
 
 def build_model(config: DictConfig) -> "HawkesModel":
-    parts = {name: build(config[name]) for name in ("background", "trigger", "locations", "priors")}
+    parts = {name: build(config[name]) for name in ("background", "trigger", "locations", "times", "priors")}
     return th.HawkesModel(
         **parts, **{name: config[name] for name in ("backend", "tolerance", "precision", "hawkes")}
     )
@@ -66,8 +68,11 @@ def build_model(config: DictConfig) -> "HawkesModel":
 
 def output_path(config: DictConfig) -> Path:
     """Return `out`, or in a multirun this job's numbered folder inside it."""
-    hydra = HydraConfig.get()
-    return Path(hydra.runtime.output_dir if hydra.mode == RunMode.MULTIRUN else str(config.out))
+    return Path(HydraConfig.get().runtime.output_dir if in_multirun() else str(config.out))
+
+
+def in_multirun() -> bool:
+    return HydraConfig.get().mode == RunMode.MULTIRUN
 
 
 def was_overridden(key: str) -> bool:

@@ -7,6 +7,7 @@ from hydra.errors import (
     HydraException,
     InstantiationException,
     MissingConfigException,
+    OverrideParseException,
 )
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 from yaml import YAMLError
@@ -29,6 +30,9 @@ def explain(error: BaseException) -> str | None:
         key := re.match(r"Could not override '(.+?)'", text)
     ):
         return f"Unknown option {key[1]!r}: --help lists the options, and +{key[1]}=... adds a new key."
+    if isinstance(error, OverrideParseException):
+        reason = text.partition(" See https")[0]
+        return f"Cannot read {error.override!r} ({reason}). Quote odd values twice: key=\"'value'\"."
     if isinstance(error, MissingMandatoryValue):
         return "Name a run folder." if error.full_key in ("run", "runs") else f"Give {error.full_key}=..."
     if isinstance(error, InstantiationException):

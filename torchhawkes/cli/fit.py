@@ -21,7 +21,8 @@ from torchhawkes.runs.posterior import Posterior
 def run(config: DictConfig) -> None:
     out = output_path(config)
     require_unused(out)
-    events, truth = _city(config) if config.data.path is None else (build_events(config), None)
+    made_up = config.data.path is None and "distances" not in config.locations
+    events, truth = _city(config) if made_up else (build_events(config), None)
     model, sampler = build_model(config), build(config.sampler)
     print(describe(events).short())
     backend = model._engine(choose_device(model)).backend
@@ -43,7 +44,7 @@ def report(finish: Callable[[], Posterior], out: Path, truth: Mapping[str, float
             print(f"\nStopped. To go on: torchhawkes resume {out}", file=sys.stderr)
         raise
     print(f"\n{summary_text(posterior.summary(), truth)}\n")
-    print(f"Finished in {time.monotonic() - started:.0f} s. The results are in {out}")
+    print(f"Finished in {time.monotonic() - started:.0f} s. The results are in {out}: open report.html")
 
 
 def _city(config: DictConfig) -> tuple[Events, dict[str, float]]:

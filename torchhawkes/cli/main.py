@@ -2,6 +2,8 @@
 
 import os
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from functools import partial, update_wrapper
 from importlib import import_module
 from typing import TYPE_CHECKING
@@ -32,10 +34,17 @@ def main() -> None:
     if verb in ("-h", "--help", "--version"):
         print(f"torchhawkes {__version__}" if verb == "--version" else _usage())
         return
-    try:
+    with _explained():
         if verb not in _VERBS:
             raise InputError(f"Unknown command {verb!r}: choose from {', '.join(_VERBS)}.")
         _launch(verb, arguments)
+
+
+@contextmanager
+def _explained() -> Iterator[None]:
+    """Exit with one line, and no traceback, on anything that is not a fault in code."""
+    try:
+        yield
     except KeyboardInterrupt:
         print("torchhawkes: interrupted.", file=sys.stderr)
         sys.exit(130)
@@ -113,8 +122,10 @@ def _quoted(text: str) -> str:
 
 def _job(verb: str, config: "DictConfig") -> None:
     """Run one job. Under a launcher this is a fresh process, so it sets up what `_launch` did."""
-    from torchhawkes.cli.config import find_user_code, register_resolvers
+    from torchhawkes.cli.config import find_user_code, in_multirun, register_resolvers
 
     register_resolvers()
     find_user_code()
-    import_module(f"torchhawkes.cli.{verb}").run(config)
+    # In a multirun, Hydra lets the other jobs finish and then says which one failed.
+    with nullcontext() if in_multirun() else _explained():
+        import_module(f"torchhawkes.cli.{verb}").run(config)

@@ -50,9 +50,11 @@ def find_modes(problem: Problem, searches: int, seed: int) -> Search:
     raw = torch.where(problem.given.isnan(), centres, problem.given)
     # Reported locations often coincide, which true ones do not. A draw from their prior parts them.
     locations = problem.place(problem.prior._start(generator), raw)
+    times = problem.with_times(problem.start_times(generator))
     modes = []
     for process in problem.processes:
-        own, raw[process.parameters] = _search(problem, process, locations, searches, seed)
+        history = process.at(times, locations)
+        own, raw[process.parameters] = _search(problem, process, history, searches, seed)
         modes += own
     return Search(modes, raw)
 
@@ -60,7 +62,8 @@ def find_modes(problem: Problem, searches: int, seed: int) -> Search:
 def starting_positions(problem: Problem, raw: Tensor, chains: int, seed: int) -> list[Tensor]:
     """Scatter one position per chain about a mode, more widely than the posterior is likely to be."""
     raw = raw.clone()
-    spread = torch.full_like(raw, 0.01)
+    # A location prior's own parameter may be measured by every pair of events.
+    spread = torch.full_like(raw, min(0.01, 4 / len(problem.times)))
     for process in problem.processes:
         spread[process.parameters] = min(0.3, 4 / math.sqrt(len(process.history.times)))
     for small, large in problem.space.pairs:
@@ -71,15 +74,15 @@ def starting_positions(problem: Problem, raw: Tensor, chains: int, seed: int) ->
         stream = np.random.SeedSequence(seed, spawn_key=(chain, 1))
         generator = torch.Generator().manual_seed(int(stream.generate_state(1)[0]))
         noise = torch.randn(len(free), dtype=torch.float64, generator=generator).to(free)
-        positions.append(torch.cat([free + spread * noise, problem.prior._start(generator).reshape(-1)]))
+        latent = problem.prior._start(generator).reshape(-1), problem.start_times(generator)
+        positions.append(torch.cat([free + spread * noise, *latent]))
     return positions
 
 
 def _search(
-    problem: Problem, process: Process, locations: Tensor, searches: int, seed: int
+    problem: Problem, process: Process, history: History, searches: int, seed: int
 ) -> tuple[list[Mode], Tensor]:
     space = ParameterSpace(problem.space.parameters[process.parameters], problem.device)
-    history = process.at(problem.times, locations)
     given = problem.given[process.parameters]
     shortest = collapse_length(history.locations)
 

@@ -21,7 +21,7 @@ from torchhawkes.runs.folder import FORMAT_VERSION, locked, read_json
 from torchhawkes.runs.netcdf import read_netcdf
 from torchhawkes.runs.posterior import Posterior
 from torchhawkes.runs.run import Run, discard_inputs
-from torchhawkes.runs.sampling import sample
+from torchhawkes.runs.sampling import check_workers, find_start, sample
 
 Folder = str | os.PathLike[str]
 
@@ -98,6 +98,7 @@ def begin(
     checked_seed(settings["seed"])
     check_count("searches", settings["searches"], 0)
     check_count("threads", settings["threads"], 1)
+    check_workers(workers)
     problem = Problem(model, events, choose_device(model))
     folder = Path(tempfile.mkdtemp(prefix="torchhawkes-") if out is None else out)
     with locked(folder, new=True):
@@ -114,9 +115,11 @@ def begin(
 
 def proceed(run: Run, draws: int | None, *, workers: int | None, progress: bool) -> Posterior:
     """Finish a run that was begun earlier."""
+    check_workers(workers)
     with locked(run.folder):
         run.require_same_source()
         if draws is not None:
+            find_start(run)  # this refuses a changed model, before the folder is touched
             run.extend(draws)
         return _finish(run, workers, progress, keep=True)
 

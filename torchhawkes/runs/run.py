@@ -1,5 +1,6 @@
 """A run: what a folder says is to be fitted, which is all that is needed to begin or to continue."""
 
+import copy
 import dataclasses
 import hashlib
 import shutil
@@ -66,7 +67,7 @@ class Run:
         except BaseException:
             discard_inputs(folder)
             raise
-        run = cls(folder, model=model)
+        run = cls(folder, model=copy.deepcopy(model))
         vars(run).update(problem=problem, events=problem.events, sampler=sampler)
         return run
 
@@ -87,13 +88,18 @@ class Run:
         return from_recipe(self.manifest["sampler"], {}, self._trust_code)
 
     @cached_property
+    def model(self) -> HawkesModel:
+        return self._model or from_recipe(self.manifest["model"], self.arrays, self._trust_code)
+
+    @cached_property
     def problem(self) -> Problem:
-        arrays = self.arrays
-        model = self._model or from_recipe(self.manifest["model"], arrays, self._trust_code)
+        arrays, model = self.arrays, self.model
         problem = Problem(model, self.events, choose_device(model))
-        if len(arrays["given"]) != problem.space.size:
+        if len(arrays["given"]) != problem.space.size or arrays["reported"].shape != problem.reported.shape:
             raise InputError(f"This model has other parameters than the one fitted in {self.folder}.")
         problem.given = torch.from_numpy(np.array(arrays["given"])).to(problem.device)
+        # BMDS finds these by optimisation, which another machine may end in a mirror image.
+        problem.reported.copy_(torch.tensor(arrays["reported"]))
         return problem
 
     def extend(self, draws: int) -> None:

@@ -15,6 +15,7 @@ from torchhawkes.errors import InputError
 from torchhawkes.inference.chains import run_chains
 from torchhawkes.inference.hooks import Monitor
 from torchhawkes.inference.modes import Mode, find_modes, starting_positions
+from torchhawkes.inference.non_centred import sampling_target
 from torchhawkes.inference.records import ChainRecord
 from torchhawkes.inference.samplers import check_count
 from torchhawkes.inference.workers import Workers
@@ -35,20 +36,18 @@ def sample(
 ) -> tuple[list[Mode], list[ChainRecord]]:
     """Finish the run's chains. The caller holds the folder's lock."""
     problem, sampler, threads = run.problem, run.sampler, run.manifest["threads"]
-    if workers is not None:
-        check_count("workers", workers, 1)
     count = min(sampler.chains, workers or (cpu_count() // threads if problem.device.type == "cpu" else 1))
     monitors: list[Monitor] = [ProgressMonitor()] if progress else []
     if tensorboard:
         reported = problem.reported.cpu().numpy() if problem.free_shape[0] else None
-        monitors.append(TensorBoardMonitor(run.folder / "tensorboard", problem.space.names, reported))
+        times = None if problem.timing is None else problem.times.cpu().numpy()
+        monitors.append(TensorBoardMonitor(run.folder / "tensorboard", problem.space.names, reported, times))
     with ExitStack() as stack:
         # Started now, the workers import torch while this process searches.
         pool = stack.enter_context(Workers(count, preload=[JointDensity.__module__])) if count > 1 else 1
-        with _threads(threads), torch.no_grad():
-            start = _start(run)
+        start = find_start(run)
         records = run_chains(
-            partial(JointDensity, problem, start.positions[0]),
+            partial(sampling_target, problem, start.positions[0], sampler),
             start.positions,
             sampler,
             seed=run.manifest["seed"],
@@ -60,8 +59,18 @@ def sample(
     return start.modes, records
 
 
-def _start(run: Run) -> Start:
+def check_workers(workers: int | None) -> None:
+    if workers is not None:
+        check_count("workers", workers, 1)
+
+
+def find_start(run: Run) -> Start:
     """Find where the chains start, or read that back and make sure that the model is still the same."""
+    with _threads(run.manifest["threads"]), torch.no_grad():
+        return _start(run)
+
+
+def _start(run: Run) -> Start:
     problem, path, seed = run.problem, run.folder / "inputs" / "start.npz", run.manifest["seed"]
     if not path.exists():
         modes, raw = find_modes(problem, run.manifest["searches"], seed)

@@ -21,6 +21,7 @@ class TensorBoardMonitor:
     """Logs each chain to `folder`/chain-K, with its iteration as the step and warm-up included.
 
     `reported_locations` (N, D) is what displacement is measured from; None leaves the map out.
+    `reported_times` (N,) is the same for latent times.
     """
 
     def __init__(
@@ -28,9 +29,11 @@ class TensorBoardMonitor:
         folder: str | os.PathLike[str],
         parameter_names: Sequence[str],
         reported_locations: ArrayLike | None = None,
+        reported_times: ArrayLike | None = None,
     ) -> None:
         self._folder = Path(folder)
         self._names = list(parameter_names)
+        self._times = None if reported_times is None else np.asarray(reported_times, dtype=float)
         self._reported = None if reported_locations is None else np.asarray(reported_locations, dtype=float)
         self._map = None if self._reported is None else DisplacementMap(self._reported)
 
@@ -55,6 +58,10 @@ class TensorBoardMonitor:
             log.scalars(
                 batch.stop - 1, {"displacement/mean": distances.mean(), "displacement/max": distances.max()}
             )
+        if self._times is not None and "times" in batch.events:
+            shifts = batch.events["times"] - self._times
+            log.histogram(batch.stop - 1, "times/shifts", shifts)
+            log.scalars(batch.stop - 1, {"times/mean_shift": np.abs(shifts).mean()})
         log.flush()
 
     def close(self) -> None:

@@ -1,5 +1,6 @@
 """The base class of location priors."""
 
+import copy
 from collections.abc import Callable
 
 import torch
@@ -7,7 +8,7 @@ from torch import Tensor
 
 from torchhawkes.data.events import Events
 from torchhawkes.errors import InputError
-from torchhawkes.model.component import Component, substituted
+from torchhawkes.model.component import Component, require_values, substituted
 from torchhawkes.model.rate import Engine
 
 # Takes the likelihood's gradient for the locations to the posterior's, for the free coordinates and
@@ -33,6 +34,17 @@ class LocationPrior(Component):
     def offsets(self, noise: Tensor) -> Tensor:
         """Map independent standard normals (N, D), one row per event, to offsets (N, D), row by row."""
         raise NotImplementedError(f"{type(self).__name__} must define offsets")
+
+    def perturb(self, events: Events, *, seed: int = 0) -> Events:
+        """Return the events, each moved to one draw from this prior."""
+        from torchhawkes.model.locations.mask import bind_masked
+
+        require_values(self)
+        prior = copy.deepcopy(self)
+        events = prior._select(events)
+        prior = bind_masked(prior, events)
+        with torch.no_grad():
+            return events.replace(locations=prior._place(prior._start(torch.Generator().manual_seed(seed))))
 
     def _select(self, events: Events) -> Events:
         """Return the events to fit, less any that the user has asked this prior to leave out."""
