@@ -28,7 +28,7 @@ class MyTrigger(th.Trigger):
         return self.log_peak(offset.shape[-1]) - lag / self.time_scale - in_space
 
     def kernel_integral(self, lag: Tensor, marks: Marks) -> Tensor:
-        return self.weight * (1 - torch.exp(-lag / self.time_scale))
+        return -self.weight * torch.expm1(-lag / self.time_scale)
 
     def reach(self, log_level: Tensor, dim: int, marks: Marks) -> tuple[Tensor, Tensor]:
         drop = (self.log_peak(dim) - log_level).clamp(min=0)

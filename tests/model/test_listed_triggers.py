@@ -6,30 +6,14 @@ import torch
 
 import torchhawkes as th
 from experiments.custom_trigger.my_trigger import MyTrigger
-from tests.model.triggers import Bounded, Counting, clustered, dense, fast
+from tests.model.triggers import Bounded, Counting, Rotated, Widened, clustered, dense, fast, marked
 from torchhawkes.model.component import raw_vector
 from torchhawkes.model.hawkes import observed_history
 from torchhawkes.model.rate import Engine
 from torchhawkes.model.triggers import listed
-from torchhawkes_kernels.neighbours import cpu_list, torch_list
+from torchhawkes_kernels.neighbours import cpu_tensors, torch_list
 
 BACKENDS = pytest.mark.parametrize("backend", ["cpu", "torch"])
-
-
-class ListedETAS(th.ETASTrigger):
-    """Kept off the compiled path, so that its marks go through the list."""
-
-    def log_kernel(self, lag, offset, marks):
-        return super().log_kernel(lag, offset, marks)
-
-    reach = th.ETASTrigger.reach
-
-
-class Widened(MyTrigger):
-    """Inherits a reach that is wrong for it."""
-
-    def log_kernel(self, lag, offset, marks):
-        return super().log_kernel(lag / 50, offset / 20, marks)
 
 
 class LogOfProduct(MyTrigger):
@@ -37,19 +21,8 @@ class LogOfProduct(MyTrigger):
         return super().log_kernel(lag, offset, marks).exp().log()
 
 
-class Rotated(MyTrigger):
-    def log_kernel(self, lag, offset, marks):
-        rotation = torch.tensor([[0.6, 0.8], [-0.8, 0.6]], dtype=torch.float64)
-        return super().log_kernel(lag, offset @ rotation, marks)
-
-
 def build(trigger, **options):
     return th.HawkesModel(background=th.KernelBackground(0.6, 0.5, 20.0), trigger=trigger, **options)
-
-
-def marked():
-    growth = {"weight_growth": 1.0, "space_growth": 0.7, "reference_magnitude": 2}
-    return ListedETAS(0.2, 0.05, 0.1, time="exponential", space="gaussian", **growth)
 
 
 @BACKENDS
@@ -61,7 +34,7 @@ def marked():
 )
 def test_value_and_gradients_match_the_dense_ones(trigger, chunked, backend, monkeypatch):
     if chunked:
-        monkeypatch.setattr(cpu_list, "CHUNK_PAIRS", 100)
+        monkeypatch.setattr(cpu_tensors, "CHUNK_PAIRS", 100)
         monkeypatch.setattr(torch_list, "CHUNK_PAIRS", 100)
         monkeypatch.setattr(listed, "_KEPT_PAIRS", 150)
     model, events = build(trigger, backend=backend, tolerance=1e-12), clustered()
@@ -146,7 +119,7 @@ class Compiled(MyTrigger):
 
 def test_compiling_without_a_compiler_says_so(monkeypatch):
     monkeypatch.setenv("CXX", "no-such-compiler")
-    with pytest.raises(th.InputError, match="cannot find the C.. compiler 'no-such-compiler'"):
+    with pytest.raises(th.InputError, match=r"cannot find the C\+\+ compiler 'no-such-compiler'"):
         fast(build(Compiled(0.4, 0.1, 0.2)), clustered())
 
 

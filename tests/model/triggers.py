@@ -43,6 +43,33 @@ class Bounded(th.Trigger):
         return math.inf, self.space_scale
 
 
+class ListedETAS(th.ETASTrigger):
+    """Kept off the compiled path, so that its marks go through the list."""
+
+    def log_kernel(self, lag, offset, marks):
+        return super().log_kernel(lag, offset, marks)
+
+    reach = th.ETASTrigger.reach
+
+
+class Widened(MyTrigger):
+    """Inherits a reach that is wrong for it."""
+
+    def log_kernel(self, lag, offset, marks):
+        return super().log_kernel(lag / 50, offset / 20, marks)
+
+
+class Rotated(MyTrigger):
+    def log_kernel(self, lag, offset, marks):
+        rotation = torch.tensor([[0.6, 0.8], [-0.8, 0.6]], dtype=torch.float64)
+        return super().log_kernel(lag, offset @ rotation, marks)
+
+
+def marked():
+    growth = {"weight_growth": 1.0, "space_growth": 0.7, "reference_magnitude": 2}
+    return ListedETAS(0.2, 0.05, 0.1, time="exponential", space="gaussian", **growth)
+
+
 def clustered(count=150, dim=2, seed=0):
     """Unsorted events in tight bursts, with tied times, a repeated place and one event far from the rest."""
     generator = torch.Generator().manual_seed(seed)

@@ -82,8 +82,8 @@ def require_same_distribution(
         require(
             (levels - expected)[worst].abs()
             <= _SIGMAS / 2 * (1 / len(values) + shares.square().sum()).sqrt(),
-            f"{what} does not match {source}: the {name} is below {cuts[worst]:.3g} in {levels[worst]:.0%} of "
-            f"the draws, and should be in {expected[worst]:.0%}.",
+            f"{what} does not match {source}: the {name} is below {cuts[worst]:.3g} in {levels[worst]:.0%} "
+            f"of the draws, and should be in {expected[worst]:.0%}.",
         )
 
 

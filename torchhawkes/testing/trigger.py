@@ -134,9 +134,9 @@ class _Check:
             row = torch.where(size > limits, values, -math.inf).argmax()
             require(
                 not size[row] > limits[row],
-                f"{self._name}.reach is too short, so a fit would skip pairs that matter: it gives the {name} "
-                f"{limits[row]:.4g} for the level {values[row]:.4g}, which log_kernel still attains at the "
-                f"{name} {size[row]:.4g}.",
+                f"{self._name}.reach is too short, so a fit would skip pairs that matter: it gives the "
+                f"{name} {limits[row]:.4g} for the level {values[row]:.4g}, but log_kernel has it at "
+                f"the {name} {size[row]:.4g}.",
             )
 
     def simulator(self, points: _Points) -> None:

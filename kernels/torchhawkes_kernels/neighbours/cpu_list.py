@@ -1,16 +1,13 @@
-"""The list of pairs, compiled for the CPU."""
+"""The list of pairs, compiled for the CPU, on numpy arrays."""
 
 import math
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-import torch
-from torch import Tensor
 
 from torchhawkes_kernels.compiled import compiled
-from torchhawkes_kernels.neighbours.pair_list import CHUNK_PAIRS
-from torchhawkes_kernels.neighbours.windows import Windows
+from torchhawkes_kernels.neighbours.windows import Floats, Windows
 
 # A term this far below its child's largest is lost in rounding. Stopping there spares the exponential, and
 # the caller's backward pass, the slow arithmetic of subnormal numbers.
@@ -18,23 +15,23 @@ _DEEPEST = -60.0
 _LEAST_WEIGHT = 2 * math.exp(_DEEPEST)
 
 
-class CpuPairList:
-    """A `PairList` that scans each event's window of time for the events that are also near in space."""
+class ArrayPairList:
+    """A `PairList` of arrays. It scans each event's window of time for events that are near in space too."""
 
-    def __init__(self) -> None:
-        self._windows = Windows()
+    def __init__(self, chunk_pairs: int) -> None:
+        self._chunk_pairs, self._windows = chunk_pairs, Windows()
         self._scratch: tuple[np.ndarray, ...] = ()
 
-    def aim(self, times: Tensor, locations: Tensor, lags: Tensor, distances: Tensor) -> None:
-        self._windows.update(times, locations, lags.contiguous().numpy())
-        self._distances = distances.contiguous().numpy()
+    def aim(self, times: Floats, locations: Floats, lags: Floats, distances: Floats) -> None:
+        self._windows.update(times, locations, lags)
+        self._distances = np.ascontiguousarray(distances)
         if not self._scratch:
             count = len(times)
-            sizes = count, count + 1, CHUNK_PAIRS + count
+            sizes = count, count + 1, self._chunk_pairs + count
             self._scratch = (np.empty(count), *(np.empty(size, np.int64) for size in sizes))
 
-    def chunks(self, dtype: torch.dtype, start: int = 0) -> Iterator["CpuChunk"]:
-        windows, real = self._windows, np.float32 if dtype == torch.float32 else np.float64
+    def chunks(self, real: type[np.floating], start: int = 0) -> Iterator["ArrayChunk"]:
+        windows = self._windows
         order, points = windows.order, windows.points
         _, children, bounds, parents = self._scratch
         while start < len(order):
@@ -45,36 +42,31 @@ class CpuPairList:
                 own = children[:rows].copy(), bounds[: rows + 1].copy(), parents[: bounds[rows]].copy()
                 differences = np.empty((len(points), bounds[rows]), real)
                 _fill(order, points, *own, differences)
-                yield CpuChunk(*own, differences, start)
+                yield ArrayChunk(*own, differences, start)
 
 
-class CpuChunk:
-    """A `Chunk`, in which the pairs `bounds[k]:bounds[k + 1]` belong to the event `children[k]`."""
+class ArrayChunk:
+    """A `Chunk` of arrays, in which the pairs `bounds[k]:bounds[k + 1]` belong to the event `children[k]`."""
 
     def __init__(self, children: Any, bounds: Any, parents: Any, differences: Any, following: int) -> None:
-        self._children, self._bounds, self._parents, self.following = children, bounds, parents, following
-        # Axis by axis in memory: torch is several times slower along a short last axis.
-        self.lags, self.offsets = torch.from_numpy(differences[0]), torch.from_numpy(differences[1:].T)
-        self._real = differences.dtype
+        self.children, self._bounds, self.parents, self.following = children, bounds, parents, following
+        # Axis by axis in memory: torch and numpy are several times slower along a short last axis.
+        self.lags, self.offsets = differences[0], differences[1:].T
 
-    @property
-    def parents(self) -> Tensor:
-        return torch.from_numpy(self._parents)
+    def add_up(self, terms: np.ndarray, log_sums: Floats) -> None:
+        self._scaled, self._sums = terms.astype(self.lags.dtype), np.empty(len(self.children))
+        _shift(self.children, self._bounds, self._scaled, log_sums)
+        np.exp(self._scaled, out=self._scaled)
+        _add(self.children, self._bounds, self._scaled, self._sums, log_sums)
 
-    def add_up(self, terms: Tensor, log_sums: Tensor) -> None:
-        self._scaled, self._sums = terms.numpy().astype(self._real), np.empty(len(self._children))
-        _shift(self._children, self._bounds, self._scaled, log_sums.numpy())
-        torch.from_numpy(self._scaled).exp_()
-        _add(self._children, self._bounds, self._scaled, self._sums, log_sums.numpy())
-
-    def spread(self, weights: Tensor) -> Tensor:
+    def spread(self, weights: Floats) -> np.ndarray:
         parts = np.empty_like(self._scaled)
-        _spread(self._children, self._bounds, self._scaled, self._sums, weights.contiguous().numpy(), parts)
-        return torch.from_numpy(parts)
+        _spread(self.children, self._bounds, self._scaled, self._sums, np.ascontiguousarray(weights), parts)
+        return parts
 
-    def scatter(self, offset_gradient: Tensor, location_gradient: Tensor) -> None:
-        pulls = np.ascontiguousarray(offset_gradient.numpy().T)
-        _scatter(self._children, self._bounds, self._parents, pulls, location_gradient.numpy())
+    def scatter(self, offset_gradient: np.ndarray, location_gradient: Floats) -> None:
+        pulls = np.ascontiguousarray(offset_gradient.T)
+        _scatter(self.children, self._bounds, self.parents, pulls, location_gradient)
 
 
 @compiled

@@ -1,7 +1,7 @@
 """The interface for listing the pairs within reach of each event, in chunks of bounded size."""
 
 from collections.abc import Iterator
-from typing import NamedTuple, Protocol
+from typing import Protocol
 
 import torch
 from torch import Tensor
@@ -41,27 +41,10 @@ class PairList(Protocol):
         """Yield the pairs, from the beginning or from a chunk's `following`."""
 
 
-class TimeOrder(NamedTuple):
-    """Events sorted by time."""
-
-    given: Tensor
-    times: Tensor
-    order: Tensor
-    earlier: Tensor  # how many events come strictly before each
-
-
-def time_order(times: Tensor, latest: TimeOrder | None) -> TimeOrder:
-    """Sort the times, unless they are those that were sorted last."""
-    if latest is not None and torch.equal(times, latest.given):
-        return latest
-    ascending, order = times.sort(stable=True)
-    return TimeOrder(times.clone(), ascending, order, torch.searchsorted(ascending, ascending))
-
-
 def pair_list(backend: str) -> PairList:
     """Return the compiled list for the "cpu" back end, and one for any device otherwise."""
     if backend == "cpu":
-        from torchhawkes_kernels.neighbours.cpu_list import CpuPairList
+        from torchhawkes_kernels.neighbours.cpu_tensors import CpuPairList
 
         return CpuPairList()
     from torchhawkes_kernels.neighbours.torch_list import TorchPairList

@@ -6,25 +6,23 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from torchhawkes_kernels.neighbours.pair_list import CHUNK_PAIRS, TimeOrder, time_order
+from torchhawkes_kernels.neighbours.pair_list import CHUNK_PAIRS
 
 
 class TorchPairList:
     """A `PairList` that spells out the pairs near enough in time, then drops those too far apart."""
 
-    _sorted: TimeOrder | None = None
-
     def aim(self, times: Tensor, locations: Tensor, lags: Tensor, distances: Tensor) -> None:
-        self._sorted = events = time_order(times, self._sorted)
+        ascending, self._order = times.sort(stable=True)
+        self._earlier = torch.searchsorted(ascending, ascending)
         self._times, self._axes, self._distances = times, locations.T.contiguous(), distances
         # One step down, so that rounding in the subtraction cannot drop a pair that is within reach.
-        oldest = (events.times - lags[events.order]).nan_to_num(nan=-math.inf)
+        oldest = (ascending - lags[self._order]).nan_to_num(nan=-math.inf)
         oldest = oldest.nextafter(oldest.new_tensor(-math.inf))
-        self._counts = (events.earlier - torch.searchsorted(events.times, oldest)).clamp_(min=0)
+        self._counts = (self._earlier - torch.searchsorted(ascending, oldest)).clamp_(min=0)
 
     def chunks(self, dtype: torch.dtype, start: int = 0) -> Iterator["TorchChunk"]:
-        assert self._sorted is not None
-        order, earlier, ends = self._sorted.order, self._sorted.earlier, self._counts.cumsum(0)
+        order, earlier, ends = self._order, self._earlier, self._counts.cumsum(0)
         while start < len(order):
             before = ends[start] - self._counts[start]
             stop = max(start + 1, int(torch.searchsorted(ends, before + CHUNK_PAIRS, right=True)))

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from torch import Tensor
 
 from torchhawkes_kernels.compiled import compiled
-from torchhawkes_kernels.neighbours.pair_list import TimeOrder, time_order
+
+Floats = NDArray[np.float64]
 
 # Spare columns, so that the widest vector can be loaded from the last event.
 PADDING = 16
@@ -16,19 +16,18 @@ PADDING = 16
 class Windows:
     """The event of rank i is `order[i]`, at `points[:, i]`. It reaches the ranks `starts[i]:stops[i]`."""
 
-    _sorted: TimeOrder | None = None
+    _times = np.empty(0)
 
-    def update(self, times: Tensor, locations: Tensor, lags: NDArray[np.float64]) -> None:
+    def update(self, times: Floats, locations: Floats, lags: Floats) -> None:
         """Take in the events, and how far back each reaches; a lag that is NaN reaches all the way."""
-        events = time_order(times, self._sorted)
-        if events is not self._sorted:
-            self._sorted, self.order, self.stops = events, events.order.numpy(), events.earlier.numpy()
-            self.starts = np.empty_like(self.stops)
+        if not np.array_equal(times, self._times):
+            self._times, self.order = times.copy(), np.argsort(times, kind="stable")
+            ascending = times[self.order]
+            self.starts, self.stops = np.empty_like(self.order), np.searchsorted(ascending, ascending)
             self.points = np.zeros((1 + locations.shape[1], len(times) + PADDING))
-            self.points[0] = np.pad(events.times.numpy(), (0, PADDING), constant_values=np.inf)
-        _update(
-            self.order, np.ascontiguousarray(locations.numpy()), lags, self.points, self.starts, self.stops
-        )
+            self.points[0] = np.pad(ascending, (0, PADDING), constant_values=np.inf)
+        locations, lags = np.ascontiguousarray(locations), np.ascontiguousarray(lags)
+        _update(self.order, locations, lags, self.points, self.starts, self.stops)
 
 
 @compiled

@@ -52,7 +52,14 @@ class Trigger(Rate):
     def _term(self, raw: Tensor, history: History, engine: Engine) -> Term:
         if not inherits(self, Trigger, "log_rate", "integral"):
             return super()._term(raw, history, engine)
-        return ListedTerm(self, engine, prunes=declares_reach(self))
+        used = engine if declares_reach(self) else engine._replace(tolerance=0.0)
+        # No model may have so loose a tolerance: it marks the engine that only steers.
+        if engine.backend == "cpu" and engine.tolerance >= 1 and not self.compile_kernel:
+            from torchhawkes.model.triggers.steering import SteeringTerm, can_steer
+
+            if can_steer(self, raw, history):
+                return SteeringTerm(self, used.tolerance)
+        return ListedTerm(self, used)
 
 
 def declares_reach(trigger: Trigger) -> bool:

@@ -13,6 +13,7 @@ from torch import Tensor
 from torchhawkes.errors import InputError
 from torchhawkes.model.component import substituted
 from torchhawkes.model.rate import Engine, History, Marks
+from torchhawkes.model.triggers.reach import reaches
 from torchhawkes_kernels.neighbours.pair_list import Chunk, pair_list
 
 if TYPE_CHECKING:
@@ -20,19 +21,9 @@ if TYPE_CHECKING:
 
 # Graphs are kept from the forward pass for this many pairs, some 100 MB. The rest are evaluated again.
 _KEPT_PAIRS = 2**20
-# With marks, the reach is found for the levels at these quantiles, and each event takes the next below.
-_RUNGS = (0.0, 0.004, 0.016, 0.06, 0.25, 0.5)
 
 
-def negligible_levels(log_floor: Tensor | None, history: History, tolerance: float) -> Tensor:
-    """Return for each event a log level such that its terms below it sum to at most tolerance · floor."""
-    if log_floor is None or tolerance == 0:
-        return torch.full_like(history.times, -math.inf)
-    # A floor that is NaN spoils the result anyway, so it need not be paid for with a pass over all pairs.
-    return (log_floor + math.log(tolerance / len(log_floor))).nan_to_num_(nan=1e300, neginf=-1e300)
-
-
-def gradients(outputs: Sequence[tuple[Tensor, Tensor]], inputs: Sequence[Tensor]) -> Sequence[Tensor]:
+def _gradients(outputs: Sequence[tuple[Tensor, Tensor]], inputs: Sequence[Tensor]) -> Sequence[Tensor]:
     """Differentiate the sum of each output times its weights. Any of them may be constant."""
     varying = [pair for pair in outputs if pair[0].requires_grad]
     if not varying:
@@ -44,9 +35,9 @@ def gradients(outputs: Sequence[tuple[Tensor, Tensor]], inputs: Sequence[Tensor]
 class ListedTerm:
     """A `Term` in which autograd sees the kernel alone: listing, summing and scattering are done by hand."""
 
-    def __init__(self, trigger: "Trigger", engine: Engine, *, prunes: bool) -> None:
+    def __init__(self, trigger: "Trigger", engine: Engine) -> None:
         self._trigger, self._dtype = trigger, engine.dtype
-        self._tolerance = engine.tolerance if prunes else 0.0
+        self._tolerance = engine.tolerance
         self._pairs = pair_list(engine.backend)
         self._log_kernel = _compiled(trigger) if trigger.compile_kernel else trigger.log_kernel
 
@@ -74,7 +65,8 @@ class ListedTerm:
         log_rates = torch.full_like(history.times, -math.inf)
         with torch.enable_grad(), substituted(self._trigger, self._raw):
             with torch.no_grad():
-                self._pairs.aim(history.times, history.locations, *self._reaches())
+                limits = reaches(self._trigger, history, self._log_floor, self._tolerance)
+            self._pairs.aim(history.times, history.locations, *limits)
             self._masses = self._trigger.kernel_integral(history.end - history.times, history.marks)
             for chunk in self._pairs.chunks(dtype):
                 terms = self._evaluate(chunk, log_rates)
@@ -89,7 +81,7 @@ class ListedTerm:
 
         def pull_back(parts: list[tuple[Chunk, Tensor]], *others: tuple[Tensor, Tensor]) -> Tensor:
             outputs = [(terms, chunk.spread(shares)) for chunk, terms in parts]
-            for_raw, *for_offsets = gradients(
+            for_raw, *for_offsets = _gradients(
                 [*outputs, *others], [self._raw, *(c.offsets for c, _ in parts)]
             )
             for (chunk, _), gradient in zip(parts, for_offsets, strict=True):
@@ -116,26 +108,6 @@ class ListedTerm:
             )
         chunk.add_up(terms.detach(), log_rates)
         return terms
-
-    def _reaches(self) -> list[Tensor]:
-        """Return how far back, and how far away, a parent can matter to each event."""
-        history = self._history
-        times, dim = history.times, history.locations.shape[1]
-        if self._log_floor is None or self._tolerance == 0:
-            return [torch.full_like(times, math.inf)] * 2
-        levels = negligible_levels(self._log_floor, history, self._tolerance)
-        if not self._trigger.columns:
-            return [_expanded(reach, levels, levels.shape) for reach in self._trigger.reach(levels, dim, {})]
-        rungs = levels.sort().values[[int(quantile * len(levels)) for quantile in _RUNGS]]
-        own = torch.searchsorted(rungs, levels, right=True) - 1
-        tables = self._trigger.reach(rungs[:, None], dim, history.marks)
-        lags, distances = (_expanded(table, levels, (len(rungs), len(times))) for table in tables)
-        # A parent that never rises to the level has no distance, and often says so by a NaN.
-        return [lags.amax(1)[own], distances.masked_fill(lags <= 0, 0.0).amax(1)[own]]
-
-
-def _expanded(reach: Tensor | float, like: Tensor, shape: Sequence[int]) -> Tensor:
-    return torch.as_tensor(reach, dtype=like.dtype, device=like.device).detach().expand(shape)
 
 
 def _compiled(trigger: "Trigger") -> Callable[[Tensor, Tensor, Marks], Tensor]:

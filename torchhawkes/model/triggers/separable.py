@@ -11,7 +11,7 @@ from torchhawkes.model.component import inherits
 from torchhawkes.model.prior import Prior
 from torchhawkes.model.rate import Engine, History, Marks, Term
 from torchhawkes.model.triggers.base import Trigger
-from torchhawkes_kernels.neighbours.decays import Decays
+from torchhawkes.model.triggers.decays import Decays
 
 _KERNELS = {"time": ("exponential", "omori"), "space": ("gaussian", "heavy_tailed", "anisotropic")}
 # Omori's p, which is 1 + time_tail, is seldom outside 1.05 to 2.
@@ -85,7 +85,7 @@ class SeparableTrigger(Trigger):
     def kernel_integral(self, lag: Tensor, marks: Marks) -> Tensor:
         scaled = lag / self.time_scale
         hazard = self.time_tail * scaled.log1p() if self.time == "omori" else scaled
-        return -self._productivity(marks) * torch.expm1(-hazard)
+        return -self._productivity(marks) * (-hazard).expm1()
 
     def reach(self, log_level: Tensor, dim: int, marks: Marks) -> tuple[Tensor, Tensor]:
         decays = self._decays(dim, marks)
@@ -128,7 +128,7 @@ class SeparableTrigger(Trigger):
         else:
             space_rate, space_power = precision / 2, None
             log_constant = 0.0
-        log_peak = torch.add(peak.log(), (space_rate / math.pi).log(), alpha=dim / 2) + log_constant
+        log_peak = peak.log() + dim / 2 * (space_rate / math.pi).log() + log_constant
         return Decays(log_peak, time_rate, space_rate, time_power, space_power)
 
     def _whitening(self, dim: int) -> Tensor | None:
@@ -144,12 +144,13 @@ class SeparableTrigger(Trigger):
             for row in axes
             for column in axes
         ]
-        return torch.stack(entries).view(dim, dim) * (aspects.log().mean().exp() / aspects)[:, None]
+        return (
+            torch.stack(entries).reshape(dim, dim) * ((aspects.log().sum(0) / dim).exp() / aspects)[:, None]
+        )
 
     def _term(self, raw: Tensor, history: History, engine: Engine) -> Term:
-        if engine.backend != "cpu" or not inherits(
-            self, SeparableTrigger, "log_kernel", "log_rate", "integral"
-        ):
+        formulas = "log_kernel", "kernel_integral", "log_rate", "integral"
+        if engine.backend != "cpu" or not inherits(self, SeparableTrigger, *formulas):
             return super()._term(raw, history, engine)
         from torchhawkes.model.triggers.separable_term import SeparableTerm
 

@@ -1,4 +1,4 @@
-"""The family of kernels that `DecaySum` adds up, in plain torch."""
+"""The one form that all the built-in separable kernels take."""
 
 from typing import NamedTuple
 
