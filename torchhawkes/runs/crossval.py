@@ -186,7 +186,7 @@ def _warnings(table: "pd.DataFrame", prior: BMDS, events: Events, pairs: str) ->
     unsettled = table["dim"][~(table["r_hat"] <= _R_HAT_APART)]
     if len(unsettled):
         yield (
-            f"Some chains are too short or have not settled for dims {unsettled.tolist()} (the R-hat of sigma "
+            f"Some chains are too short or unsettled for dims {unsettled.tolist()} (the R-hat of sigma "
             f"is not below {_R_HAT_APART}), so those rows are rough. Raise sampler.warmup and sampler.draws."
         )
     labels = place_labels(events, prior._distances, prior.place)[1]

@@ -10,6 +10,8 @@ _CHUNK_PAIRS = 2**17
 _MAX_HOPS, _HOP_PAIRS = 30, 100_000
 # Distances that fit exactly would take sigma to zero.
 _LEAST_SIGMA = 1e-7
+# The least gain that a descent goes on for, where the longest distance is 1.
+_ROUGHLY, _CLOSELY = 1e-8, 1e-12
 
 
 def starting_points(
@@ -27,17 +29,18 @@ def starting_points(
     stress = _Stress(np.nan_to_num(table), counts)
     # An axis on which all points agree is a saddle, which a little noise tips them off.
     points = classical_mds(table, sizes, dim, rng) + 1e-3 * rng.standard_normal((len(table), dim))
-    points, _ = stress.descend(points, _LEAST_SIGMA)
+    points, _ = stress.descend(points, _LEAST_SIGMA, _ROUGHLY)
     sigma = stress.evaluate(points, _LEAST_SIGMA)[2]
-    points, height = stress.descend(points, sigma)
+    points, height = stress.descend(points, sigma, _ROUGHLY)
     for _ in range(min(_MAX_HOPS, _HOP_PAIRS // table.size)):
         shaken = rng.random((len(points), 1)) < rng.random()
-        trial, trial_height = stress.descend(points + shaken * rng.normal(0, 0.3, points.shape), sigma)
+        trial = points + shaken * rng.normal(0, 0.3, points.shape)
+        trial, trial_height = stress.descend(trial, sigma, _ROUGHLY)
         if trial_height < height:
             points, height = trial, trial_height
     for _ in range(3):
         sigma = stress.evaluate(points, sigma)[2]
-        points, _ = stress.descend(points, sigma)
+        points, _ = stress.descend(points, sigma, _CLOSELY)
     points = points - sizes @ points / sizes.sum()
     axes = np.linalg.eigh(points.T * sizes @ points).eigenvectors[:, ::-1]
     return unit * points @ axes, unit * sigma
@@ -79,14 +82,14 @@ class _Stress:
         # The root of each place's stiffness, which makes the optimiser's problem nearly round.
         self._scales = np.sqrt(self._weights.sum(1) - self._weights.diagonal())[:, None]
 
-    def descend(self, points: np.ndarray, sigma: float) -> tuple[np.ndarray, float]:
+    def descend(self, points: np.ndarray, sigma: float, tolerance: float) -> tuple[np.ndarray, float]:
         from scipy.optimize import minimize
 
         def objective(scaled: np.ndarray) -> tuple[float, np.ndarray]:
             value, gradient, _ = self.evaluate(scaled.reshape(points.shape) / self._scales, sigma)
             return value, (gradient / self._scales).ravel()
 
-        options = {"maxfun": 500, "ftol": 1e-11, "gtol": 1e-9}
+        options = {"maxfun": 500, "ftol": tolerance, "gtol": 1e-9}
         result = minimize(
             objective, (points * self._scales).ravel(), jac=True, method="L-BFGS-B", options=options
         )
