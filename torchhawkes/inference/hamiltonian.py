@@ -54,6 +54,10 @@ class HamiltonianKernel:
         self._window_ends = adaptation.window_ends(warmup)
         self._target_accept = target_accept
         self._moves = slice(*(moves or slice(None)).indices(target.smooth_size))
+        # Parameters that rough unknowns hold back would look slow, but no longer trajectory could free them.
+        self._learns_duration = (
+            target.size == target.smooth_size or self._moves.start >= target.parameter_size
+        )
 
     @torch.no_grad()
     def init(self, position: Tensor, rng: Generator) -> HamiltonianState:
@@ -138,11 +142,10 @@ class HamiltonianKernel:
         if done not in ends:
             return state
         metric = adaptation.learn_metric(state.window, state.metric)
-        state = state._replace(
-            metric=metric,
-            duration=adaptation.learn_duration(state.window, state.duration, state.metric, metric),
-            window=adaptation.empty_window(state.metric),
-        )
+        if self._learns_duration:
+            duration = adaptation.learn_duration(state.window, state.duration, state.metric, metric)
+            state = state._replace(duration=duration)
+        state = state._replace(metric=metric, window=adaptation.empty_window(state.metric))
         if done == ends[-1] and len(ends) > 2:
             # By now the metric changes little, and the tuned step is a better guess than a search gives.
             return state._replace(step_size=start_tuning(math.exp(state.step_size.average)))

@@ -55,7 +55,12 @@ class GradientSampler(Sampler):
             raise InputError(f"sampler.target_accept must lie between 0 and 1, not {self.target_accept!r}.")
 
     def kernel(self, target: Target) -> Kernel:
-        return self.gradient_kernel(target)
+        if target.size == target.smooth_size:
+            return self.gradient_kernel(target)
+        # Only now is the model needed: a smooth target may be any density.
+        from torchhawkes.inference.local_updates import with_rough_sweeps
+
+        return with_rough_sweeps(self.gradient_kernel(target), target, self.warmup)
 
     def gradient_kernel(self, target: Target, moves: slice | None = None) -> HamiltonianKernel:
         """Return the transition of the coordinates `moves` (by default the smooth ones) given the rest."""

@@ -15,8 +15,10 @@ from torchhawkes_kernels.cpu.trace import FLOAT64, Value, Variable, constant, lo
 from torchhawkes_kernels.cpu.vector_math import exp2, log2, maximum, minimum, reduce
 from torchhawkes_kernels.local.tiles import (
     WIDTH,
+    Point,
     Terms,
     Tiles,
+    filled,
     near_tiles,
     point_at,
     set_floor,
@@ -47,7 +49,7 @@ def make_rates(tiles: Tiles) -> Rates:
     count = len(tiles.points)
     shape = (2, count, WIDTH)
     lists = (np.zeros(size, np.int64) for size in (count, count + 1, 1))
-    return Rates(np.full(shape, _HUGE), np.full(shape, _FRESH_FILL), *lists)
+    return Rates(filled(shape, _HUGE), filled(shape, _FRESH_FILL), *lists)
 
 
 def expire(rates: Rates, slot: Value) -> None:
@@ -57,14 +59,22 @@ def expire(rates: Rates, slot: Value) -> None:
     _touch(rates, tile)
 
 
-def spread(tiles: Tiles, terms: Terms, rates: Rates, slot: Value, sign: float) -> None:
-    """Add one event's terms to the trial rates of its neighbours, or with a `sign` of -1 take them away."""
-    point, least = point_at(tiles, slot), -(terms.reach + _HEADROOM)
-    for tile in near_tiles(tiles, terms, point, lambda floors: floors + least):
+def shift(tiles: Tiles, terms: Terms, rates: Rates, old: Point, new: Point) -> None:
+    """In the trial rates of an event's neighbours, replace its terms from `old` by those from `new`."""
+    least = -(terms.reach + _HEADROOM)
+    for tile in near_tiles(tiles, terms, [old, new], lambda floors: floors + least):
         ceilings = rates.ceilings.load(_KEPT, tile, lanes=WIDTH)
-        both = tile_terms(tiles, terms, tile, point, onto_point=False)
-        background, trigger = (minimum(logs - ceilings, 0.0) for logs in both)
-        rates.fills.add(_sum_terms(background, trigger, least) * sign, _TRIAL, tile)
+        (lost, lost_trigger), (gained, gained_trigger) = (
+            [
+                minimum(logs - ceilings, 0.0)
+                for logs in tile_terms(tiles, terms, tile, point, onto_point=False)
+            ]
+            for point in (old, new)
+        )
+        rates.fills.add(_power(gained) - _power(lost), _TRIAL, tile)
+        # Most near tiles are near for the background alone.
+        with when(_any(maximum(gained_trigger, lost_trigger) > least)):
+            rates.fills.add(_power(gained_trigger) - _power(lost_trigger), _TRIAL, tile)
         _touch(rates, tile)
 
 
@@ -108,23 +118,17 @@ def _log_rate(tiles: Tiles, terms: Terms, slot: Value) -> Value:
     at_home = maximum(*tile_terms(tiles, terms, slot // WIDTH, point, onto_point=True))
     top = Variable(maximum(reduce(at_home, maximum), -_HUGE))
     total = Variable(constant(0.0, FLOAT64, WIDTH))
-    for tile in near_tiles(tiles, terms, point, lambda _: top.value - terms.reach):
-        both = tile_terms(tiles, terms, tile, point, onto_point=True)
-        larger = maximum(*both)
+    for tile in near_tiles(tiles, terms, [point], lambda _: top.value - terms.reach):
+        background, trigger = tile_terms(tiles, terms, tile, point, onto_point=True)
+        larger = maximum(background, trigger)
         with when(_any(larger > top.value)):
             highest = reduce(larger, maximum)
             total.value *= _power((top.value - highest).splat(WIDTH))
             top.value = highest
-        total.value += _sum_terms(both[0] - top.value, both[1] - top.value, -terms.reach)
+        total.value += _power(background - top.value)
+        with when(_any(trigger > top.value - terms.reach)):
+            total.value += _power(trigger - top.value)
     return top.value + log2(reduce(total.value))
-
-
-def _sum_terms(background: Value, trigger: Value, least: Value) -> Value:
-    # Most near tiles are near for the background alone. For its own terms a branch would cost what it saves.
-    total = Variable(_power(background))
-    with when(_any(trigger > least)):
-        total.value += _power(trigger)
-    return total.value
 
 
 def _power(exponent: Value) -> Value:

@@ -11,8 +11,17 @@ from torch import Tensor
 from torchhawkes_kernels.compiled import compiled
 from torchhawkes_kernels.cpu.trace import Value, cases, loop, traced, when
 from torchhawkes_kernels.cpu.vector_math import minimum
-from torchhawkes_kernels.local.rates import DRIFT, Rates, conclude, expire, make_rates, settle, spread
-from torchhawkes_kernels.local.tiles import WIDTH, Shape, Terms, Tiles, fit_box, make_tiles, split_index
+from torchhawkes_kernels.local.rates import DRIFT, Rates, conclude, expire, make_rates, settle, shift
+from torchhawkes_kernels.local.tiles import (
+    WIDTH,
+    Shape,
+    Terms,
+    Tiles,
+    fit_box,
+    make_tiles,
+    point_at,
+    split_index,
+)
 from torchhawkes_kernels.tiling import base_reach, event_order
 
 _LOG2_E = 1 / math.log(2)
@@ -63,7 +72,7 @@ def sweep(
     terms = Terms(_shape(background, math.sqrt(_LOG2_E / 2)), _shape(trigger, _LOG2_E), reach)
     destinations, limits = (np.array(t.numpy(), np.float64, order="C") for t in (proposed, thresholds))
     moves = _Moves(slots[moved], destinations, block_size, limits, np.full(len(limits), -np.inf))
-    _run(tiles, terms, make_rates(tiles), moves, count)
+    _run(tiles, terms, make_rates(tiles), moves, count, tuple(range(points.shape[1])))
     return torch.from_numpy(moves.changes)
 
 
@@ -76,7 +85,7 @@ def _shape(logs: Sequence[float], time_unit: float) -> Shape:
 def _exchange(tiles: Tiles, moves: _Moves, move: Value) -> None:
     """Swap an event's point with its move's. A second swap undoes the first."""
     tile, lane = split_index(moves.slots.load(move))
-    for axis in loop(0, tiles.points.shape[1]):
+    for axis in range(tiles.points.shape[1]):
         old = tiles.points.load(tile, axis, lane)
         tiles.points.store(moves.points.load(move, axis), tile, axis, lane)
         moves.points.store(old, move, axis)
@@ -88,9 +97,9 @@ def _try_block(tiles: Tiles, terms: Terms, rates: Rates, moves: _Moves, block: V
     stop = minimum(first + moves.block_size, moves.slots.shape[0])
     for move in loop(first, stop):
         slot = moves.slots.load(move)
-        spread(tiles, terms, rates, slot, -1.0)
+        old = point_at(tiles, slot)
         _exchange(tiles, moves, move)
-        spread(tiles, terms, rates, slot, 1.0)
+        shift(tiles, terms, rates, old, point_at(tiles, slot))
         expire(rates, slot)
     change = settle(tiles, terms, rates)
     moves.changes.store(change, block)
@@ -102,8 +111,10 @@ def _try_block(tiles: Tiles, terms: Terms, rates: Rates, moves: _Moves, block: V
 
 
 @traced
-def _sweep(tiles: Tiles, terms: Terms, rates: Rates, moves: _Moves, count: Value) -> None:
-    tiles = Tiles(*(array.shaped(array.shape[1], WIDTH) for array in tiles))
+def _sweep(
+    tiles: Tiles, terms: Terms, rates: Rates, moves: _Moves, count: Value, axes: tuple[Value, ...]
+) -> None:
+    tiles = Tiles(*(array.shaped(len(axes), WIDTH) for array in tiles[:3]), tiles.floors.shaped(1, WIDTH))
     for tile in loop(0, tiles.points.shape[0]):
         fit_box(tiles, tile)
     for slot in loop(0, count):
@@ -116,5 +127,6 @@ def _sweep(tiles: Tiles, terms: Terms, rates: Rates, moves: _Moves, count: Value
 
 
 @compiled
-def _run(tiles: Tiles, terms: Terms, rates: Rates, moves: _Moves, count: int) -> None:
-    _sweep((tiles, terms, rates, moves, count))
+def _run(tiles: Tiles, terms: Terms, rates: Rates, moves: _Moves, count: int, axes: tuple[int, ...]) -> None:
+    """The length of `axes` is part of its type, so each dimension gets code of its own."""
+    _sweep((tiles, terms, rates, moves, count, axes))

@@ -4,19 +4,21 @@ A tile holds `WIDTH` events and a node `WIDTH` boxes, so either is one vector. T
 boxes of tiles, and the rest the boxes of those nodes. Logarithms are to base 2.
 """
 
+import functools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchhawkes_kernels.cpu.trace import FLOAT64, Operand, Value, Variable, constant, loop, select, set_bits
+from torchhawkes_kernels.cpu.tiles import aligned_zeros
+from torchhawkes_kernels.cpu.trace import Value, loop, select, set_bits
 from torchhawkes_kernels.cpu.vector_math import fma, maximum, minimum, reduce
 
 WIDTH = 16
 
-Point = Callable[[Operand], Value]
-"""Gives the coordinate along an axis. Axis 0 is time."""
+Point = Sequence[Value]
+"""A time, and then the coordinates of a location."""
 
 
 class Tiles(NamedTuple):
@@ -51,9 +53,17 @@ def make_tiles(points: np.ndarray) -> Tiles:
     nodes = leaves + math.ceil(leaves / WIDTH)
     padded = np.full((leaves * WIDTH**2, axes), np.nan)
     padded[:count] = points
-    lows = np.full((nodes, axes, WIDTH), np.inf)
-    tiled = padded.reshape(-1, WIDTH, axes).transpose(0, 2, 1).copy()
-    return Tiles(tiled, lows, -lows, np.full((nodes, 1, WIDTH), np.inf))
+    boxes = (nodes, axes, WIDTH)
+    tiled = padded.reshape(-1, WIDTH, axes).transpose(0, 2, 1)
+    floors = filled((nodes, 1, WIDTH), np.inf)
+    return Tiles(filled(tiled.shape, tiled), filled(boxes, np.inf), filled(boxes, -np.inf), floors)
+
+
+def filled(shape: tuple[int, ...], values: Any) -> np.ndarray:
+    """Allocate an array whose vectors do not straddle cache lines."""
+    array = aligned_zeros(shape, np.float64)
+    array[...] = values
+    return array
 
 
 def split_index(index: Value) -> tuple[Value, Value]:
@@ -63,12 +73,12 @@ def split_index(index: Value) -> tuple[Value, Value]:
 
 def point_at(tiles: Tiles, slot: Value) -> Point:
     tile, lane = split_index(slot)
-    return lambda axis: tiles.points.load(tile, axis, lane)
+    return [tiles.points.load(tile, axis, lane) for axis in range(tiles.points.shape[1])]
 
 
 def fit_box(tiles: Tiles, tile: Value) -> None:
     """Make the boxes about a tile as tight as its events allow."""
-    for axis in loop(0, tiles.points.shape[1]):
+    for axis in range(tiles.points.shape[1]):
         values = tiles.points.load(tile, axis, lanes=WIDTH)
         _set_bound(tiles, tiles.lows, tile, axis, minimum(values, math.inf), minimum)
         _set_bound(tiles, tiles.highs, tile, axis, maximum(values, -math.inf), maximum)
@@ -78,16 +88,19 @@ def set_floor(tiles: Tiles, tile: Value, ceilings: Value) -> None:
     _set_bound(tiles, tiles.floors, tile, 0, ceilings, minimum)
 
 
-def near_tiles(tiles: Tiles, terms: Terms, point: Point, needed: Callable[[Value], Value]) -> Iterator[Value]:
-    """Loop over the tiles where a log term to or from `point` could exceed `needed(floors of the boxes)`."""
+def near_tiles(
+    tiles: Tiles, terms: Terms, points: Sequence[Point], needed: Callable[[Value], Value]
+) -> Iterator[Value]:
+    """Loop over the tiles where a log term to or from a point could exceed `needed(floors of the boxes)`."""
 
     def near(node: Value) -> Iterator[Value]:
-        def gap(axis: Operand) -> Value:
-            low, high = (bounds.load(node, axis, lanes=WIDTH) for bounds in (tiles.lows, tiles.highs))
-            return maximum(maximum(low - point(axis), point(axis) - high), 0.0)
-
-        bound = maximum(*_log_terms(terms, _squares(tiles, gap), gap(0)))
-        return set_bits((bound > needed(tiles.floors.load(node, lanes=WIDTH))).bits())
+        lows, highs = _vectors(tiles.lows, node), _vectors(tiles.highs, node)
+        bounds: list[Value] = []
+        for point in points:
+            edges = zip(lows, highs, point, strict=True)
+            bounds += _log_terms(terms, *(maximum(maximum(low - x, x - high), 0.0) for low, high, x in edges))
+        largest = functools.reduce(maximum, bounds)
+        return set_bits((largest > needed(tiles.floors.load(node, lanes=WIDTH))).bits())
 
     leaves = tiles.points.shape[0] // WIDTH
     for root in loop(leaves, tiles.lows.shape[0]):
@@ -99,17 +112,17 @@ def near_tiles(tiles: Tiles, terms: Terms, point: Point, needed: Callable[[Value
 
 def tile_terms(tiles: Tiles, terms: Terms, tile: Value, point: Point, *, onto_point: bool) -> list[Value]:
     """Return the logs of the background and trigger terms that a tile and a point give one another."""
-
-    def offset(axis: Operand) -> Value:
-        return tiles.points.load(tile, axis, lanes=WIDTH) - point(axis)
-
-    lag = -offset(0) if onto_point else offset(0)
-    background, trigger = _log_terms(terms, _squares(tiles, offset), lag)
+    lag, *offsets = (own - x for own, x in zip(_vectors(tiles.points, tile), point, strict=True))
+    lag = -lag if onto_point else lag
+    background, trigger = _log_terms(terms, lag, *offsets)
     # Equal times count for neither, which also keeps an event from explaining itself.
     return [select(lag.differs(0.0), background, -math.inf), select(lag > 0.0, trigger, -math.inf)]
 
 
-def _log_terms(terms: Terms, squares: Value, lag: Value) -> tuple[Value, Value]:
+def _log_terms(terms: Terms, lag: Value, first: Value, *rest: Value) -> tuple[Value, Value]:
+    squares = first * first
+    for offset in rest:
+        squares = fma(offset, offset, squares)
     background, trigger, _ = terms
     scaled = lag * background.time
     return (
@@ -118,16 +131,12 @@ def _log_terms(terms: Terms, squares: Value, lag: Value) -> tuple[Value, Value]:
     )
 
 
-def _squares(tiles: Tiles, offset: Point) -> Value:
-    total = Variable(constant(0.0, FLOAT64, WIDTH))
-    for axis in loop(1, tiles.points.shape[1]):
-        along = offset(axis)
-        total.value = fma(along, along, total.value)
-    return total.value
+def _vectors(array: Any, index: Value) -> list[Value]:
+    return [array.load(index, axis, lanes=WIDTH) for axis in range(array.shape[1])]
 
 
 def _set_bound(
-    tiles: Tiles, bounds: Any, tile: Value, axis: Operand, values: Value, extreme: Callable[..., Value]
+    tiles: Tiles, bounds: Any, tile: Value, axis: int, values: Value, extreme: Callable[..., Value]
 ) -> None:
     leaf, lane = split_index(tile)
     bounds.store(reduce(values, extreme), leaf, axis, lane)
