@@ -52,6 +52,8 @@ class Problem:
         intervals = self.model.times
         if intervals is not None:
             intervals._bind(events)
+        self.model.background.prepare(events)
+        self.model.trigger.prepare(events)
         self.model.to(self.device)
         self.timing = intervals if intervals is not None and len(intervals._moving) else None
         if self.timing is not None and not self.model.hawkes:
