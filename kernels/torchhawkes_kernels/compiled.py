@@ -10,12 +10,14 @@ from typing import Any
 import numba
 from filelock import FileLock
 from numba.core.caching import FunctionCache
+from numba.core.runtime import rtsys
 
 
 @functools.cache
-def _sources_digest() -> str:
+def _sources_digest(folder: Path) -> str:
+    """Hash the sources in `folder`, and those that compiled code anywhere may draw on."""
     package = Path(__file__).parent
-    sources = sorted([*package.glob("*.py"), *package.glob("cpu/*.py")])
+    sources = sorted({*package.glob("*.py"), *package.glob("cpu/*.py"), *folder.glob("*.py")})
     return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
 
 
@@ -23,15 +25,17 @@ class _PackageCache(FunctionCache):
     def __init__(self, function: Callable[..., Any]) -> None:
         super().__init__(function)
         # numba watches only the function's own file, but the code comes from several.
-        self._cache_file._source_stamp = self._cache_file._source_stamp, _sources_digest()
+        self._cache_file._source_stamp = _sources_digest(Path(function.__code__.co_filename).parent)
 
     def _lock(self) -> FileLock:
         # Unlocked, two processes can give one file name to the code of two different signatures.
         return FileLock(Path(self.cache_path) / "numba.lock", timeout=30)
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
+        # numba would first import its whole compiler, which takes a second. Finished code needs only this.
+        rtsys.initialize(target_context)
         with contextlib.suppress(OSError, NotImplementedError), self._lock():
-            return super().load_overload(sig, target_context)
+            return self._load_overload(sig, target_context)
 
     def save_overload(self, sig: Any, data: Any) -> None:
         with contextlib.suppress(OSError, NotImplementedError), self._lock():
@@ -40,7 +44,8 @@ class _PackageCache(FunctionCache):
 
 def compiled(function: Callable[..., Any]) -> Any:
     """Compile on first call. The function runs without the GIL and cannot allocate arrays."""
-    dispatcher = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True, _nrt=False)(function)
+    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
+    dispatcher = numba.njit(**options)(function)
     with contextlib.suppress(RuntimeError):  # No folder is writable, so each process compiles afresh.
         dispatcher._cache = _PackageCache(function)
     return dispatcher

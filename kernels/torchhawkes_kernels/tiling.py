@@ -10,11 +10,12 @@ import numpy as np
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchhawkes_kernels.compiled import compiled
 from torchhawkes_kernels.pair_sum import Kind
 
 # The distance at which pairs are commonly dropped. It sets the shape of tiles, never their accuracy.
 _TYPICAL_REACH = 20.0
+# The events of a cell that are looked at to find its widest axis.
+_SAMPLE = 32
 
 
 def base_reach(count: int, tolerance: float) -> float:
@@ -30,56 +31,34 @@ def event_order(
     kind: Kind, times: Tensor, locations: Tensor, log_scales: Tensor, tile_size: int
 ) -> NDArray[np.int64]:
     """Return a permutation in which each aligned run of `tile_size * 2**k` events is a compact kd cell."""
-    points = np.column_stack([times.numpy(force=True), locations.numpy(force=True)]).astype(np.float64)
-    points = np.nan_to_num(points).clip(-1e100, 1e100)
+    points = np.nan_to_num(np.vstack([times.numpy(force=True), locations.numpy(force=True).T]))
+    points = np.ascontiguousarray(points, np.float64).clip(-1e100, 1e100)
     space_scale, time_scale = np.exp(np.nan_to_num(log_scales.numpy(force=True)).clip(-80, 80))
     radius = math.sqrt(2 * _TYPICAL_REACH)
-    points[:, 1:] /= space_scale * radius
-    points[:, 0] /= time_scale * (radius if kind == "smoother" else _TYPICAL_REACH)
-    if kind == "trigger" and points[:, 1:].std(axis=0).max() < 0.25:
+    points[1:] /= space_scale * radius
+    points[0] /= time_scale * (radius if kind == "smoother" else _TYPICAL_REACH)
+    if kind == "trigger" and points[1:].std(axis=1).max() < 0.25:
         # Space separates next to nothing, and tiles that do not overlap in time are the cheapest to sum.
-        return np.argsort(points[:, 0], kind="stable")
-    order = np.arange(len(points), dtype=np.int64)
-    _kd_sort(points, order, tile_size)
+        return np.argsort(points[0], kind="stable")
+
+    count = len(times)
+    order = np.arange(count, dtype=np.int64)
+    for level in reversed(range(((count - 1) // tile_size).bit_length())):
+        half = tile_size << level
+        whole = count - count % (2 * half)
+        if whole:
+            _halve(points, order[:whole].reshape(-1, 2 * half), half)
+        if count - whole > half:
+            _halve(points, order[None, whole:], half)
     return order
 
 
-@compiled
-def _kd_sort(points: NDArray[np.float64], order: NDArray[np.int64], tile_size: int) -> None:
-    """Halve cells across their widest axis, in place, until each holds one tile."""
-    count, axes = points.shape
-    half = tile_size
-    while 2 * half < count:
-        half *= 2
-    while half >= tile_size:
-        for start in range(0, count - half, 2 * half):
-            first, last, middle = start, min(start + 2 * half, count) - 1, start + half
-            axis, widest = 0, 0.0
-            for candidate in range(axes):
-                # The variance, unlike the range, is not set by one outlier.
-                total = squares = 0.0
-                for row in range(first, last + 1):
-                    offset = points[row, candidate] - points[first, candidate]
-                    total += offset
-                    squares += offset * offset
-                spread = squares - total * total / (last + 1 - first)
-                if spread > widest:
-                    axis, widest = candidate, spread
-            while first < last:  # Hoare's selection
-                pivot, left, right = points[middle, axis], first, last
-                while left <= right:
-                    while points[left, axis] < pivot:
-                        left += 1
-                    while points[right, axis] > pivot:
-                        right -= 1
-                    if left <= right:
-                        order[left], order[right] = order[right], order[left]
-                        for a in range(axes):
-                            points[left, a], points[right, a] = points[right, a], points[left, a]
-                        left += 1
-                        right -= 1
-                if right < middle:
-                    first = left
-                if middle < left:
-                    last = right
-        half //= 2
+def _halve(points: NDArray[np.float64], cells: NDArray[np.int64], first: int) -> None:
+    """Rearrange each row of `cells` so that its `first` events lie lowest along its widest axis."""
+    sample = points.take(cells[:, :: max(1, cells.shape[1] // _SAMPLE)], axis=1)
+    # The variance, unlike the range, is not set by one outlier.
+    sample -= sample.mean(axis=2, keepdims=True)
+    axes = np.einsum("acs,acs->ac", sample, sample).argmax(axis=0)
+    places = points.take(cells + axes[:, None] * points.shape[1]).argpartition(first, axis=1)
+    places += np.arange(0, cells.size, cells.shape[1])[:, None]
+    cells[:] = cells.take(places)

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from torchhawkes.model.likelihood_beside import BesideLikelihood
 from torchhawkes.model.locations.base import Evaluator, LocationPrior
 from torchhawkes.model.locations.box import BoxPrior
 from torchhawkes.model.locations.disc import DiscPrior
@@ -29,7 +30,9 @@ _Place = Callable[[Floats, Floats], tuple[Floats, float, _PullBack]]
 
 
 class CpuDensity:
-    def __init__(self, problem: Problem, likelihoods: Sequence[CpuLikelihood], evaluator: Evaluator) -> None:
+    def __init__(
+        self, problem: Problem, likelihoods: Sequence[CpuLikelihood | BesideLikelihood], evaluator: Evaluator
+    ) -> None:
         self._problem, self._size = problem, problem.space.size
         self._latents = slice(self._size, self._size + math.prod(problem.free_shape))
         space = problem.space

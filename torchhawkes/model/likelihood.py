@@ -12,6 +12,7 @@ from torchhawkes.model.rate import Engine, History, Rate
 from torchhawkes_kernels.pair_sum import as_array
 
 if TYPE_CHECKING:
+    from torchhawkes.model.likelihood_beside import BesideLikelihood
     from torchhawkes_kernels.cpu.likelihood import CpuLikelihood
 
 
@@ -30,7 +31,7 @@ class Likelihood:
         self._background = background._term(background_raw, history, engine)
         self._trigger = trigger._term(trigger_raw, history, engine)
         # Set where one compiled routine can stand in for the torch code below and in `FusedTerm`.
-        self.on_cpu: CpuLikelihood | None = None
+        self.on_cpu: CpuLikelihood | BesideLikelihood | None = None
         if (
             engine.backend == "cpu"
             and type(self._background) is FusedTerm
@@ -39,6 +40,12 @@ class Likelihood:
             from torchhawkes_kernels.cpu import likelihood
 
             self.on_cpu = likelihood.CpuLikelihood(self._background.pair_sum, self._trigger.pair_sum)
+        elif engine.backend == "cpu" and type(self._background) is FusedTerm:
+            from torchhawkes.model import likelihood_beside
+
+            self.on_cpu = likelihood_beside.BesideLikelihood(
+                self._background.pair_sum, self._trigger, history.marks
+            )
 
     @property
     def log_rates(self) -> Tensor:
@@ -48,6 +55,8 @@ class Likelihood:
     def forward(self, raw: Tensor, history: History) -> Tensor:
         """Return the log-likelihood, and keep each event's `log_rates`."""
         if self.on_cpu:
+            if history.marks:
+                self.on_cpu.marks = history.marks  # type: ignore[union-attr]
             arrays = as_array(raw), as_array(history.times), as_array(history.locations)
             return torch.from_numpy(np.array(self.on_cpu.forward(*arrays, history.start, history.end)))
         background_raw, trigger_raw = raw.split_with_sizes(self._sizes)

@@ -3,6 +3,9 @@
 Each pair is visited once and serves both its events.
 """
 
+from collections.abc import Iterator
+from typing import NamedTuple
+
 from torchhawkes_kernels.cpu import tiles as layout
 from torchhawkes_kernels.cpu.near import Times, near_tiles
 from torchhawkes_kernels.cpu.tiles import FACTOR, LOCAL, OWN_ROWS, RANK, TILE, WIDE
@@ -22,13 +25,27 @@ from torchhawkes_kernels.cpu.vector_math import (
     count_bits,
     exp2_factors,
     fma,
+    join,
     native_lanes,
     reduce,
+    split,
     sum_each,
 )
 
 # Up to this many rows, adding up each by itself beats transposing them all.
 _FEW_ROWS = 5
+# Where every row is wanted, this many go through `exp2` in step, which hides its long chain of operations.
+_ROWS_IN_STEP = 4
+
+
+class _Terms(NamedTuple):
+    """One row against a vector of columns. A term is `power * mantissa`, which is 2**exponent."""
+
+    offsets: list[Value]
+    exponent: Value
+    time_part: Value
+    power: Value
+    mantissa: Value
 
 
 class PairLoop:
@@ -99,43 +116,51 @@ class PairLoop:
                 Variable(self.tiles.sums.load(tree.share, other, output, start, lanes=lanes))
                 for output in self.outputs
             ]
-            for row in set_bits(rows):
-                point = [coordinates.load(tile, first + axis, row) for axis in tree.axes]
-                offsets = [column - own for column, own in zip(columns, point, strict=True)]
-                if times in (Times.ROWS_LATER, Times.SAME_TILE):
-                    offsets[0] = point[0] - columns[0]
-                if wide:
-                    offsets = [
-                        (x * scale).to(self.dtype) for x, scale in zip(offsets, tree.scales, strict=True)
-                    ]
-                self._add_terms(tile, row, offsets, ranks, factors, sums, times)
+            for group in _row_groups(rows, common=shifts is not None and times is not Times.ANY):
+                offsets = [self._offsets(tile, row, columns, wide, times) for row in group]
+                exponents = [exponent(x, tree.trigger, signed=times is Times.ANY) for x in offsets]
+                powers, mantissas = (split(x, lanes) for x in exp2_factors(join([x[0] for x in exponents])))
+                for k, row in enumerate(group):
+                    terms = _Terms(offsets[k], *exponents[k], powers[k], mantissas[k])
+                    self._add_terms(tile, row, terms, ranks, factors, sums, times)
             for output, total in enumerate(sums):
                 self.tiles.sums.store(total.value, tree.share, other, output, start)
+
+    def _offsets(
+        self, tile: Value, row: Value, columns: list[Value], wide: bool, times: Times
+    ) -> list[Value]:
+        """The columns minus the row, scaled. The lag is made positive where its sign is known."""
+        coordinates, first = (self.tiles.points, 0) if wide else (self.tiles.events, LOCAL)
+        point = [coordinates.load(tile, first + axis, row) for axis in self.tree.axes]
+        offsets = [column - own for column, own in zip(columns, point, strict=True)]
+        if times in (Times.ROWS_LATER, Times.SAME_TILE):
+            offsets[0] = point[0] - columns[0]
+        if wide:
+            return [(x * scale).to(self.dtype) for x, scale in zip(offsets, self.tree.scales, strict=True)]
+        return offsets
 
     def _add_terms(
         self,
         tile: Value,
         row: Value,
-        offsets: list[Value],
+        terms: _Terms,
         ranks: Value,
         factors: Value,
         sums: list[Variable],
         times: Times,
     ) -> None:
-        power, time_part = exponent(offsets, self.tree.trigger, signed=times is Times.ANY)
-        # A term is `terms * mantissas`. Forward, that product costs nothing inside a fused multiply-add.
-        terms, mantissas = exp2_factors(power)
+        power = terms.power
         rank, factor = (self.tiles.events.load(tile, field, row) for field in (RANK, FACTOR))
         if times in (Times.ANY, Times.SAME_TILE):
-            terms = select(ranks.differs(rank) if times is Times.ANY else ranks < rank, terms, 0.0)
+            power = select(ranks.differs(rank) if times is Times.ANY else ranks < rank, power, 0.0)
 
         # The smoother's term counts for both events, the trigger's only for the later.
-        to_row: Value | None = terms
-        to_columns: Value | None = terms
+        to_row: Value | None = power
+        to_columns: Value | None = power
         if not self.tree.trigger:
             factors = factors + factor
         elif times is Times.ANY:
-            to_row, to_columns = select(ranks < rank, terms, 0.0), select(ranks < rank, 0.0, terms)
+            to_row, to_columns = select(ranks < rank, power, 0.0), select(ranks < rank, 0.0, power)
             factors = select(ranks < rank, factor, factors)
         elif times is Times.COLUMNS_LATER:
             to_row = None
@@ -144,13 +169,20 @@ class PairLoop:
 
         if not self.backward:
             if to_row is not None:
-                self.row_sums.store(fma(to_row, mantissas, self._row_sum(row, 0)), row, 0)
+                self.row_sums.store(fma(to_row, terms.mantissa, self._row_sum(row, 0)), row, 0)
             if to_columns is not None:
-                sums[0].value = fma(to_columns, mantissas, sums[0].value)
+                sums[0].value = fma(to_columns, terms.mantissa, sums[0].value)
             return
-        weighted = terms * factors * mantissas
-        self.exponent_total.value = fma(weighted, power, self.exponent_total.value)
-        self.time_total.value = fma(weighted, time_part, self.time_total.value)
-        for output, offset in enumerate(offsets[1:]):
+        weighted = power * factors * terms.mantissa
+        self.exponent_total.value = fma(weighted, terms.exponent, self.exponent_total.value)
+        self.time_total.value = fma(weighted, terms.time_part, self.time_total.value)
+        for output, offset in enumerate(terms.offsets[1:]):
             self.row_sums.store(fma(weighted, offset, self._row_sum(row, output)), row, output)
             sums[output].value = fma(-weighted, offset, sums[output].value)
+
+
+def _row_groups(rows: Value, *, common: bool) -> Iterator[list[Value]]:
+    """Loop over the rows whose bits are set. Only the `common` cases repay the code for whole tiles."""
+    for whole in cases(rows.equals(2**TILE - 1)) if common else [False]:
+        for first in loop(0, TILE, _ROWS_IN_STEP) if whole else set_bits(rows):
+            yield [first + k for k in range(_ROWS_IN_STEP if whole else 1)]

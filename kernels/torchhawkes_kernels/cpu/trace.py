@@ -280,15 +280,17 @@ def traced(function: Callable[..., Value | None]) -> Any:
     """
     result_type = types.float64 if function.__annotations__["return"] in (Value, "Value") else types.none
 
-    def wrap(context: Any, kind: types.Type, value: ir.Value) -> Any:
+    def wrap(context: Any, kind: Any, value: ir.Value) -> Any:
         builder = target().builder
         if isinstance(kind, types.Array):
             array = context.make_array(kind)(context, builder, value)
             shape = tuple(map(Value, cgutils.unpack_tuple(builder, array.shape)))
             return Array(Value(array.data), context.get_data_type(kind.dtype), shape)
-        if isinstance(kind, types.BaseTuple):
-            items = [wrap(context, item, builder.extract_value(value, i)) for i, item in enumerate(kind)]
-            return kind.instance_class(*items) if isinstance(kind, types.BaseNamedTuple) else tuple(items)
+        if hasattr(kind, "types"):  # a tuple, named or not
+            items = [
+                wrap(context, item, builder.extract_value(value, i)) for i, item in enumerate(kind.types)
+            ]
+            return kind.instance_class(*items) if hasattr(kind, "instance_class") else tuple(items)
         return Value(value)
 
     def generate(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> Any:

@@ -94,7 +94,7 @@ def polynomial(x: Value, coefficients: Sequence[float]) -> Value:
 def _exp2_coefficients(low: float, high: float, degree: int) -> list[float]:
     # Interpolation at Chebyshev points is within a small factor of the best polynomial.
     series = np.polynomial.Chebyshev.interpolate(np.exp2, degree, domain=[low, high])
-    return series.convert(kind=np.polynomial.Polynomial).coef.tolist()
+    return series.convert(kind=np.polynomial.Polynomial).coef.astype(float).tolist()
 
 
 def exp2(x: Value) -> Value:
