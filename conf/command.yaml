@@ -9,7 +9,10 @@ hydra:
   run:
     dir: .
   sweep:
-    dir: ${oc.select:out,.}
+    dir: ${oc.select:out,outputs/${now:%Y-%m-%d_%H-%M-%S}}
+  callbacks:
+    sweep:
+      _target_: torchhawkes.cli.sweeps.Sweep
   job:
     name: torchhawkes
   help:

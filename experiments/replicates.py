@@ -3,11 +3,11 @@
 import argparse
 import json
 import math
-import os
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import as_completed
 from pathlib import Path
 from typing import Any
+from uuid import uuid4
 
 import numpy as np
 from loky import ProcessPoolExecutor, cpu_count
@@ -44,10 +44,14 @@ def run_replicates(
         for index in missing:
             _write(paths[index], replicate(index))
     else:
-        with ProcessPoolExecutor(options.workers, env={"OMP_NUM_THREADS": "1"}) as pool:
+        pool = ProcessPoolExecutor(options.workers, env={"OMP_NUM_THREADS": "1"})
+        try:
             futures = {pool.submit(replicate, index): index for index in missing}
             for future in as_completed(futures):
                 _write(paths[futures[future]], future.result())
+        finally:
+            # After a failure or a signal, waiting would run every queued replicate only to drop its result.
+            pool.shutdown(kill_workers=True)
     return [json.loads(path.read_text()) for path in sorted(folder.glob("*.json"))]
 
 
@@ -70,6 +74,6 @@ def markdown_table(rows: Sequence[Sequence[str]]) -> str:
 
 
 def _write(path: Path, content: Mapping[str, Any]) -> None:
-    partial = path.with_suffix(f".{os.getpid()}.partial")
+    partial = path.with_suffix(f".{uuid4().hex}.partial")  # jobs on other machines share the folder
     partial.write_text(json.dumps(content))
     partial.replace(path)

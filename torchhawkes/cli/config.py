@@ -18,6 +18,9 @@ if TYPE_CHECKING:
     from torchhawkes.data.events import Events
     from torchhawkes.model.hawkes import HawkesModel
 
+# The options that do not change a result, and so may differ when a job is submitted again.
+INCIDENTAL = ("out", "workers", "progress")
+
 
 def register_resolvers() -> None:
     """Let a config write ${dataset:NAME} for one of the paper's files, fetched only if the value is read."""
@@ -73,6 +76,13 @@ def output_path(config: DictConfig) -> Path:
 
 def in_multirun() -> bool:
     return HydraConfig.get().mode == RunMode.MULTIRUN
+
+
+def launcher() -> str:
+    """Return which of Hydra's launchers is in use, whatever a user's own config calls it."""
+    kinds = {"JoblibLauncher": "joblib", "LocalLauncher": "submitit_local", "SlurmLauncher": "submitit_slurm"}
+    name = HydraConfig.get().launcher._target_.rpartition(".")[2]
+    return kinds.get(name, name.removesuffix("Launcher").lower())
 
 
 def was_overridden(key: str) -> bool:

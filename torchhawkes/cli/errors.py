@@ -14,6 +14,8 @@ from yaml import YAMLError
 
 from torchhawkes.errors import InputError
 
+_EXTRAS = {"joblib": "joblib", "submitit_local": "slurm", "submitit_slurm": "slurm"}
+
 
 def explain(error: BaseException) -> str | None:
     """Return one line for a fault in the input. A fault in code gets None, and so keeps its traceback."""
@@ -24,6 +26,8 @@ def explain(error: BaseException) -> str | None:
         if isinstance(cause, InputError):
             return str(cause)
     text = " ".join(str(error).split())
+    if (message := _launcher_failure(error, text)) is not None:
+        return message
     if isinstance(error, MissingConfigException) and error.options:
         return f"There is no {error.missing_cfg_file}: choose from {', '.join(error.options)}."
     if isinstance(error, ConfigCompositionException) and (
@@ -42,3 +46,23 @@ def explain(error: BaseException) -> str | None:
     if isinstance(error, MemoryError):
         return "Out of memory: try fewer workers."
     return text if isinstance(error, OSError | NotImplementedError) else None
+
+
+def _launcher_failure(error: BaseException, text: str) -> str | None:
+    """The launchers are optional, so their errors are known by name."""
+    again = "Repeat the command, with the same out, to go on from the checkpoints"
+    if isinstance(error, MissingConfigException):
+        extra = _EXTRAS.get(str(error.missing_cfg_file).removeprefix("hydra/launcher/"))
+        return extra and f"That launcher is not installed: install torchhawkes with its [{extra}] extra."
+    match type(error).__name__:
+        case "RuntimeError" if 'Could not detect "srun"' in text:
+            return "Slurm's commands are not on this machine: submit from the cluster, or use joblib."
+        case "FailedJobError" if "sbatch: error" in text:
+            return f"Slurm refused the jobs: {text}"
+        case "UncompletedJobError" if "not requeued" in text:
+            return f"The job ran out of time. {again}; hydra.launcher.max_num_timeout=N does so N times."
+        case "UncompletedJobError":
+            return f"{text.partition(' Error stream')[0].partition(' No ')[0]}. {again}."
+        case "TerminatedWorkerError":
+            return f"A job died, perhaps for lack of memory. {again}, with a lower hydra.launcher.n_jobs."
+    return None

@@ -4,23 +4,39 @@ import sys
 import time
 from collections.abc import Callable, Mapping
 from pathlib import Path
+from typing import Any
 
+import yaml
 from omegaconf import DictConfig, open_dict
 
 from torchhawkes.analysis.tables import summary_text
-from torchhawkes.cli.config import build, build_events, build_model, output_path, plain, was_overridden
+from torchhawkes.cli.config import (
+    INCIDENTAL,
+    build,
+    build_events,
+    build_model,
+    in_multirun,
+    output_path,
+    plain,
+    was_overridden,
+)
 from torchhawkes.cli.simulate import simulate_city
 from torchhawkes.data.describe import describe
 from torchhawkes.data.events import Events
+from torchhawkes.errors import InputError
 from torchhawkes.model.problem import choose_device
-from torchhawkes.runs.fit import begin
+from torchhawkes.runs.fit import begin, proceed
 from torchhawkes.runs.folder import require_unused
 from torchhawkes.runs.posterior import Posterior
+from torchhawkes.runs.run import Run
 
 
 def run(config: DictConfig) -> None:
     out = output_path(config)
-    require_unused(out)
+    # A job that was pre-empted, or submitted again, finds its own work in its folder.
+    begun = in_multirun() and (out / "run.json").exists()
+    if not begun:
+        require_unused(out)
     made_up = config.data.path is None and "distances" not in config.locations
     events, truth = _city(config) if made_up else (build_events(config), None)
     model, sampler = build_model(config), build(config.sampler)
@@ -30,8 +46,15 @@ def run(config: DictConfig) -> None:
         f"Fitting on the {backend} back end. To watch: tensorboard --logdir {out / 'tensorboard'}", flush=True
     )
     settings = {name: config[name] for name in ("seed", "searches", "threads")}
-    options = {"workers": config.workers, "progress": config.progress, "config": plain(config)}
-    report(lambda: begin(model, events, sampler, settings, out, **options), out, truth)
+    options = {"workers": config.workers, "progress": config.progress}
+    if begun:
+        _require_same(plain(config), out)
+        print(f"Going on with the run in {out}", flush=True)
+        report(lambda: proceed(Run(out, model=model), None, **options), out, truth)
+    else:
+        report(
+            lambda: begin(model, events, sampler, settings, out, config=plain(config), **options), out, truth
+        )
 
 
 def report(finish: Callable[[], Posterior], out: Path, truth: Mapping[str, float] | None = None) -> None:
@@ -45,6 +68,14 @@ def report(finish: Callable[[], Posterior], out: Path, truth: Mapping[str, float
         raise
     print(f"\n{summary_text(posterior.summary(), truth)}\n")
     print(f"Finished in {time.monotonic() - started:.0f} s. The results are in {out}: open report.html")
+
+
+def _require_same(config: dict[str, Any], out: Path) -> None:
+    saved = yaml.safe_load((out / "config.yaml").read_text(encoding="utf-8"))
+    if changed := [
+        key for key in config | saved if key not in INCIDENTAL and saved.get(key) != config.get(key)
+    ]:
+        raise InputError(f"{out} holds a run with other settings ({', '.join(changed)}): choose another out.")
 
 
 def _city(config: DictConfig) -> tuple[Events, dict[str, float]]:

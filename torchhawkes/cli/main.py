@@ -20,6 +20,7 @@ _VERBS = {
     "inspect": ("", "show how data.path is understood, and suggest a location prior"),
     "simulate": ("", "write simulated events to a CSV file"),
     "resume": ("DIR", "continue or extend a run"),
+    "merge": ("DIR ...", "pool the chains of runs that differ only in their seeds"),
     "report": ("DIR", "write a run's report.html again"),
     "compare": ("DIR ...", "set runs side by side, and score them on later events"),
     "forecast": ("DIR", "simulate what may follow the observed events"),
@@ -34,14 +35,14 @@ def main() -> None:
     if verb in ("-h", "--help", "--version"):
         print(f"torchhawkes {__version__}" if verb == "--version" else _usage())
         return
-    with _explained():
+    with explained():
         if verb not in _VERBS:
             raise InputError(f"Unknown command {verb!r}: choose from {', '.join(_VERBS)}.")
         _launch(verb, arguments)
 
 
 @contextmanager
-def _explained() -> Iterator[None]:
+def explained() -> Iterator[None]:
     """Exit with one line, and no traceback, on anything that is not a fault in code."""
     try:
         yield
@@ -75,8 +76,10 @@ def _launch(verb: str, arguments: list[str]) -> None:
     import hydra
 
     from torchhawkes.cli.config import register_resolvers
+    from torchhawkes.cli.jobs import allocation
 
     register_resolvers()
+    os.environ.update(allocation())
     # Hydra would print a traceback itself; this makes it raise instead, for `main` to explain.
     os.environ["HYDRA_FULL_ERROR"] = "1"
     sys.argv = [f"torchhawkes {verb}", *_as_overrides(verb, arguments)]
@@ -121,11 +124,9 @@ def _quoted(text: str) -> str:
 
 
 def _job(verb: str, config: "DictConfig") -> None:
-    """Run one job. Under a launcher this is a fresh process, so it sets up what `_launch` did."""
-    from torchhawkes.cli.config import find_user_code, in_multirun, register_resolvers
+    from torchhawkes.cli.config import in_multirun
+    from torchhawkes.cli.jobs import as_job
 
-    register_resolvers()
-    find_user_code()
     # In a multirun, Hydra lets the other jobs finish and then says which one failed.
-    with nullcontext() if in_multirun() else _explained():
+    with nullcontext() if in_multirun() else explained(), as_job():
         import_module(f"torchhawkes.cli.{verb}").run(config)

@@ -133,7 +133,8 @@ def _serve(connection: Connection, modules: Sequence[str]) -> None:
     tasks: queue.SimpleQueue[bytes] = queue.SimpleQueue()
     working = False
     # Terminals and schedulers signal the whole process group, and the chains should still get to save.
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    for name in {"SIGINT", "SIGUSR1", "SIGUSR2"} & signal.Signals.__members__.keys():
+        signal.signal(signal.Signals[name], signal.SIG_IGN)
     signal.signal(signal.SIGTERM, lambda *_: stop.set() if working else os._exit(1))
 
     def listen() -> None:

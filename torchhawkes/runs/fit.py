@@ -106,7 +106,7 @@ def begin(
         if out is None:
             weakref.finalize(run, shutil.rmtree, folder, ignore_errors=True)
         try:
-            return _finish(run, workers, progress, keep=out is not None)
+            return finish(run, workers, progress, keep=out is not None)
         except Exception:
             if not run.store.folder.exists() and not (folder / "tensorboard").exists():
                 discard_inputs(folder)
@@ -121,10 +121,11 @@ def proceed(run: Run, draws: int | None, *, workers: int | None, progress: bool)
         if draws is not None:
             find_start(run)  # this refuses a changed model, before the folder is touched
             run.extend(draws)
-        return _finish(run, workers, progress, keep=True)
+        return finish(run, workers, progress, keep=True)
 
 
-def _finish(run: Run, workers: int | None, progress: bool, keep: bool) -> Posterior:
+def finish(run: Run, workers: int | None, progress: bool, keep: bool) -> Posterior:
+    """Make the draws that are missing, and with `keep` write the results. The caller holds the lock."""
     modes, records = sample(run, workers=workers, progress=progress, tensorboard=keep)
     draws = gather(records, run.problem.space.names)
     del records

@@ -102,8 +102,24 @@ class Run:
         problem.reported.copy_(torch.tensor(arrays["reported"]))
         return problem
 
+    @property
+    def seeds(self) -> list[int]:
+        """Its seed, or those of the runs that were merged into it."""
+        return self.manifest.get("merged_seeds", [self.manifest["seed"]])
+
+    def twin(self, folder: Path) -> "Run":
+        """Open another run of the same model and data, without building them again."""
+        run = Run(folder, model=self.model, trust_code=self._trust_code)
+        vars(run).update(problem=self.problem)
+        return run
+
     def extend(self, draws: int) -> None:
         """Raise the number of draws that each chain is to make."""
+        if len(self.seeds) > 1 and draws != self.sampler.draws:
+            # Each part's chains were tuned to a target that was laid out about that part's own start.
+            raise InputError(
+                f"{self.folder} is a merged run: extend each of its parts, and merge them again."
+            )
         longer = dataclasses.replace(self.sampler, draws=draws)
         if draws < self.sampler.draws:
             raise InputError(f"The run has sampler.draws={self.sampler.draws}, and cannot be cut to {draws}.")

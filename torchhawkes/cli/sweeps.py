@@ -1,0 +1,67 @@
+"""The start and the end of a multirun, in the process that submits it."""
+
+from pathlib import Path
+from typing import Any
+
+from hydra.experimental.callback import Callback
+from omegaconf import DictConfig, OmegaConf
+
+from torchhawkes.cli.config import INCIDENTAL
+from torchhawkes.cli.main import explained
+from torchhawkes.errors import InputError
+
+
+class Sweep(Callback):
+    """Keeps a sweep out of another's folder, and says where the work is."""
+
+    def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
+        # Hydra would turn an exception into a warning and go on, but it lets an exit through.
+        with explained():
+            folder = Path(str(config.hydra.sweep.dir))
+            if not _shares_folder(config):
+                _claim(folder, config)
+        if "submitit_folder" in config.hydra.launcher:
+            logs = Path(config.hydra.launcher.submitit_folder).parent
+            print(f"Submitting the jobs, and waiting for them. Their logs are in {logs}", flush=True)
+
+    def on_multirun_end(self, config: DictConfig, **kwargs: Any) -> None:
+        folder = config.hydra.sweep.dir
+        print("\nAll the jobs have finished.")
+        if config.hydra.job.config_name == "fit":
+            print(f"To pool their chains: torchhawkes merge {folder}")
+            print(f"To rank their models: torchhawkes compare {folder}")
+        elif _shares_folder(config):
+            print(f"To join them, run the whole as one command, without --multirun, into {folder}")
+
+
+def _shares_folder(config: DictConfig) -> bool:
+    """Tell whether the jobs write to one folder. Such jobs check its settings themselves."""
+    return ("subdir", ".") in config.hydra.sweep.items_ex(resolve=False)
+
+
+def _claim(folder: Path, config: DictConfig) -> None:
+    """Take an unused folder, or one that this same sweep began."""
+    from torchhawkes.runs.folder import require_unused
+
+    record = folder / "multirun.yaml"
+    if not record.exists():
+        require_unused(folder)
+        folder.mkdir(parents=True, exist_ok=True)
+    try:
+        # Two sweeps that start in one second have the same default out, and only one can create this.
+        with record.open("x", encoding="utf-8") as file:
+            OmegaConf.save(config, file)
+    except FileExistsError:
+        if _command(OmegaConf.load(record)) != _command(config):
+            raise InputError(
+                f"{folder} holds another sweep. Choose another out, or repeat that sweep's command to go on."
+            ) from None
+
+
+def _command(config: Any) -> list[str]:
+    """Return what decides a sweep's jobs and their numbers, unresolved."""
+    hydra = OmegaConf.to_container(config).get("hydra")  # type: ignore[union-attr]
+    if not hydra:
+        return []
+    overrides = [text for text in hydra["overrides"]["task"] if text.partition("=")[0] not in INCIDENTAL]
+    return [hydra["job"]["config_name"], *overrides]

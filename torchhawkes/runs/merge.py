@@ -1,0 +1,115 @@
+"""Pooling the chains of runs that differ only in their seeds."""
+
+import dataclasses
+import shutil
+from collections.abc import Sequence
+from itertools import count
+from pathlib import Path
+
+import numpy as np
+import yaml
+
+from torchhawkes.data.storage import load_arrays, save_arrays
+from torchhawkes.errors import InputError
+from torchhawkes.inference.hooks import Checkpoint
+from torchhawkes.runs.checkpoints import CheckpointStore
+from torchhawkes.runs.fit import finish
+from torchhawkes.runs.folder import locked, replacing, require_unused, write_json
+from torchhawkes.runs.posterior import Posterior
+from torchhawkes.runs.recipe import to_recipe
+from torchhawkes.runs.run import Run, discard_inputs
+from torchhawkes.runs.sampling import find_start
+
+
+def merge(folders: Sequence[Path], out: Path, *, trust_code: bool = False) -> Posterior:
+    """Write a run folder that holds the chains of these finished runs, in order. They stay as they are."""
+    if len(folders) < 2:
+        raise InputError("Name at least two runs to merge, or the folder of a sweep.")
+    require_unused(out)
+    runs = [Run(folder, trust_code=trust_code) for folder in folders]
+    _require_alike(runs)
+    with locked(out, new=True):
+        try:
+            _write_chains(runs, out)
+            _write_inputs(runs, out)
+        except BaseException:
+            shutil.rmtree(out / "checkpoints", ignore_errors=True)
+            discard_inputs(out)
+            raise
+        # No chain has a draw left to make, so this only writes the results.
+        return finish(runs[0].twin(out), workers=1, progress=False, keep=True)
+
+
+def _require_alike(runs: Sequence[Run]) -> None:
+    first = runs[0]
+    owners: dict[int, Run] = {}
+    for run in runs:
+        if not (run.folder / "summary.json").exists():
+            raise _unfinished(run)
+        if difference := _difference(first, run):
+            raise InputError(
+                f"{first.folder} and {run.folder} differ in {difference}, so they cannot be merged. "
+                "`torchhawkes compare` sets different runs side by side."
+            )
+        for seed in run.seeds:
+            if (owner := owners.setdefault(seed, run)) is not run:
+                raise InputError(
+                    f"{owner.folder} and {run.folder} both have seed={seed}, so their chains are copies: "
+                    "leave one out."
+                )
+    for run in runs:
+        # Equal recipes may name a file, or a user's class, that changed between the runs.
+        find_start(first.twin(run.folder))
+
+
+def _difference(first: Run, other: Run) -> str | None:
+    ours, theirs = first.manifest, other.manifest
+    if ours["fingerprint"] != theirs["fingerprint"]:
+        return "their data"
+    for name, part in ours["model"]["kwargs"].items():
+        if theirs["model"]["kwargs"].get(name) != part:
+            return f"the model's {name}"
+    for name in first.arrays.keys() - {"given", "reported"}:
+        if first.arrays[name].tobytes() != other.arrays[name].tobytes():
+            return "the model's arrays"
+    reported = first.arrays["reported"]
+    if not np.allclose(reported, other.arrays["reported"], rtol=0, atol=1e-4 * reported.std(0).max()):
+        return "the frame of their latent locations, which BMDS may mirror on another kind of machine"
+    if ours["sampler"]["class"] != theirs["sampler"]["class"]:
+        return "their sampler"
+    for name, value in ours["sampler"]["kwargs"].items():
+        if name != "chains" and theirs["sampler"]["kwargs"].get(name) != value:
+            return f"sampler.{name}"
+    return None
+
+
+def _write_chains(runs: Sequence[Run], out: Path) -> None:
+    store, numbers = CheckpointStore(out / "checkpoints"), count()
+    for run in runs:
+        for chain in range(run.sampler.chains):
+            saved = run.store.load(chain)
+            if saved is None or len(saved.record.parameters) != run.sampler.warmup + run.sampler.draws:
+                raise _unfinished(run)
+            record = dataclasses.replace(saved.record, chain=next(numbers))
+            store.save(Checkpoint(record, saved.state, {**saved.settings, "seed": str(runs[0].seeds[0])}))
+
+
+def _write_inputs(runs: Sequence[Run], out: Path) -> None:
+    first, seeds = runs[0], [seed for run in runs for seed in run.seeds]
+    for name in ("events.npz", "model.npz"):
+        with replacing(out / "inputs" / name) as partial:
+            shutil.copyfile(first.folder / "inputs" / name, partial)
+    starts = [load_arrays(run.folder / "inputs" / "start.npz") for run in runs]
+    positions = np.concatenate([arrays["positions"] for _, arrays in starts])
+    with replacing(out / "inputs" / "start.npz") as partial:
+        save_arrays(partial, starts[0][0], {"positions": positions})
+    config = yaml.safe_load((first.folder / "config.yaml").read_text(encoding="utf-8"))
+    config["merged"] = [str(run.folder) for run in runs]
+    with replacing(out / "config.yaml") as partial:
+        partial.write_text(yaml.safe_dump(config, sort_keys=False), encoding="utf-8")
+    sampler = to_recipe(dataclasses.replace(first.sampler, chains=len(positions)), {})
+    write_json(out / "run.json", {**first.manifest, "sampler": sampler, "merged_seeds": seeds})
+
+
+def _unfinished(run: Run) -> InputError:
+    return InputError(f"{run.folder} has not finished: `torchhawkes resume {run.folder}` continues it.")
