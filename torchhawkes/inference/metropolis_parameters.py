@@ -55,44 +55,47 @@ class ParameterUpdate:
 
         for process, likelihood in zip(problem.processes, self._likelihoods, strict=True):
             own = partial(likelihood.forward, history=process.at(times, locations))
-            raw = self._scan(rng, raw, process.parameters, own, steps, accepted)
+            raw = scan(rng, space, raw, process.parameters, own, steps, accepted)
         # The location prior's own parameters may move every location, so they come last and pay for all.
-        raw = self._scan(rng, raw, problem.prior_parameters, all_but_parameter_prior, steps, accepted)
+        raw = scan(rng, space, raw, problem.prior_parameters, all_but_parameter_prior, steps, accepted)
         log_steps = log_steps.add(accepted - _WANTED_ACCEPTANCE, alpha=gain)
         return position_at(raw), log_steps, accepted.mean().item()
 
-    def _scan(
-        self,
-        rng: Generator,
-        raw: Tensor,
-        span: slice,
-        log_likelihood: Callable[[Tensor], Tensor],
-        steps: Tensor,
-        accepted: Tensor,
-    ) -> Tensor:
-        """Update the parameters `span`, which enter only their prior and `log_likelihood`."""
-        space = self._space
-        indices = range(space.size)[span]
-        if not indices:
-            return raw
-        current = natural_log_prior(space, raw) + log_likelihood(raw[span]).item()
-        values, sds = space.to_values(raw).tolist(), steps.tolist()
-        keys, levels, decisions = uniforms(rng, 3, len(indices))
-        for turn in keys.argsort():
-            index = indices[turn]
-            low, high = _limits(space, values, index)
-            value, log_hastings = truncated_normal(values[index], sds[index], low, high, levels[turn])
-            if not low < value < high:
-                continue
-            proposed = raw.clone()
-            proposed[index] = math.log(value) if space.parameters[index].positive else value
-            density = natural_log_prior(space, proposed) + log_likelihood(proposed[span]).item()
-            if math.isfinite(density) and math.log1p(-decisions[turn]) < density - current + log_hastings:
-                raw, current, values[index], accepted[index] = proposed, density, value, 1.0
+
+def scan(
+    rng: Generator,
+    space: ParameterSpace,
+    raw: Tensor,
+    span: slice,
+    log_likelihood: Callable[[Tensor], Tensor],
+    steps: Tensor,
+    accepted: Tensor,
+) -> Tensor:
+    """Update the parameters `span`, which enter only their prior and `log_likelihood`.
+
+    Each move that stands is marked in `accepted`.
+    """
+    indices = range(space.size)[span]
+    if not indices:
         return raw
+    current = _natural_log_prior(space, raw) + log_likelihood(raw[span]).item()
+    values, sds = space.to_values(raw).tolist(), steps.tolist()
+    keys, levels, decisions = uniforms(rng, 3, len(indices))
+    for turn in keys.argsort():
+        index = indices[turn]
+        low, high = _limits(space, values, index)
+        value, log_hastings = truncated_normal(values[index], sds[index], low, high, levels[turn])
+        if not low < value < high:
+            continue
+        proposed = raw.clone()
+        proposed[index] = math.log(value) if space.parameters[index].positive else value
+        density = _natural_log_prior(space, proposed) + log_likelihood(proposed[span]).item()
+        if math.isfinite(density) and math.log1p(-decisions[turn]) < density - current + log_hastings:
+            raw, current, values[index], accepted[index] = proposed, density, value, 1.0
+    return raw
 
 
-def natural_log_prior(space: ParameterSpace, raw: Tensor) -> float:
+def _natural_log_prior(space: ParameterSpace, raw: Tensor) -> float:
     """Return the log prior as a density of the parameters' natural values."""
     free = space.to_free(raw)
     return space.evaluate(free)[1].item() - _log_jacobian(space, free.tolist(), raw.tolist())
