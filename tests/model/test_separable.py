@@ -9,6 +9,7 @@ from hydra.utils import instantiate
 from scipy import optimize, stats
 
 import torchhawkes as th
+from tests.model.parts import PlainBackground
 from tests.model.triggers import clustered, dense, fast
 from torchhawkes.model.component import declarations, raw_vector
 from torchhawkes.model.problem import Problem
@@ -89,7 +90,9 @@ def test_built_in_backgrounds_pass_the_checks_for_users(background):
 )
 def test_value_and_gradients_match_the_dense_ones(trigger, dim, backend, precision, error):
     options = {"backend": backend, "precision": precision, "tolerance": 1e-12}
-    model = th.HawkesModel(background=th.ConstantBackground(0.6, 0.3), trigger=trigger, **options)
+    # The fused smoother is slow to compile for each further dimension, and is tested there elsewhere.
+    background = th.ConstantBackground(0.6, 0.3) if dim == 2 else PlainBackground(0.6, 0.3, 20.0)
+    model = th.HawkesModel(background=background, trigger=trigger, **options)
     events = clustered(dim=dim)
     events = events.replace(times=events.times + 1e6)
     torch.testing.assert_close(fast(model, events), dense(model, events), rtol=error, atol=error)

@@ -23,7 +23,7 @@ FORMULAS = {
     "arithmetic": lambda x, s: (x + s) * (x - s) / (2 - s / x) + 3 / x - -s * x,
     "powers": lambda x, s: x**s + 2**x + s**3 + x.pow(-1.5),
     "tensors": lambda x, s: CONSTANT * x + CONSTANT / s - (CONSTANT - x) * x**CONSTANT + np.float64(2) * s,
-    "choices": lambda x, s: torch.where(x > 1, x * s, 0.5) + torch.where(CONSTANT <= x, s, x) + (x != s) * x,
+    "choices": lambda x, s: torch.where(x > 1, x * s, 0.5) + torch.where(CONSTANT.le(x), s, x) + (x != s) * x,
     "limits": lambda x, s: x.clamp(min=0.8, max=1.2) + torch.minimum(x, s) + 2 * torch.maximum(s, x),
     "logaddexp": lambda x, s: torch.logaddexp(x, s),
     "sums": lambda x, s: (x * s).sum(-1)[:, None] * x.sum(0) + torch.sum(x, dim=1)[..., None],
@@ -43,8 +43,9 @@ def test_the_tape_agrees_with_autograd(name):
     weights = generator.normal(size=expected.shape)
     np.testing.assert_allclose(found.value, expected.detach().numpy(), rtol=1e-12)
     slopes = torch.autograd.grad(expected, tensors, torch.tensor(weights))
-    for ours, theirs in zip(pull_back(tape, [(found, weights)], leaves), slopes, strict=True):
-        np.testing.assert_allclose(ours, theirs.numpy(), rtol=1e-10)
+    pull_back(tape, [(found, weights)])
+    for leaf, slope in zip(leaves, slopes, strict=True):
+        np.testing.assert_allclose(leaf.gradient, slope.numpy(), rtol=1e-10)
 
 
 def history():

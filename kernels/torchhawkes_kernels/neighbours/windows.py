@@ -32,11 +32,11 @@ class Windows:
 
 @compiled
 def _update(order: Any, locations: Any, lags: Any, points: Any, starts: Any, stops: Any) -> None:
+    for axis in range(locations.shape[1]):
+        for rank in range(len(order)):
+            points[1 + axis, rank] = locations[np.uint64(order[rank]), axis]
     for rank in range(len(order)):
-        event = order[rank]
-        for axis in range(locations.shape[1]):
-            points[1 + axis, rank] = locations[event, axis]
-        time, reach, low, high, step = points[0, rank], lags[event], 0, stops[rank], 1
+        time, reach, low, high, step = points[0, rank], lags[np.uint64(order[rank])], 0, stops[rank], 1
         # Most windows are short, so the search gallops back from their end before it bisects.
         while low < high:
             probe = max(high - step, (low + high) // 2)

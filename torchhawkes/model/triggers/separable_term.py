@@ -6,11 +6,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchhawkes.model.component import substituted
 from torchhawkes.model.rate import Engine, History
 from torchhawkes.model.triggers.decays import Decays
 from torchhawkes.model.triggers.reach import negligible_levels
-from torchhawkes.model.triggers.tape import Tape, Taped, pull_back, value_of
+from torchhawkes.model.triggers.tape import Taped, TapedParameters, pull_back, value_of
 from torchhawkes_kernels.neighbours.decay_sum import DecaySum
 
 if TYPE_CHECKING:
@@ -23,16 +22,14 @@ class SeparableTerm:
     def __init__(self, trigger: "SeparableTrigger", engine: Engine) -> None:
         self._trigger, self._tolerance = trigger, engine.tolerance
         self._sum = DecaySum(np.float32 if engine.dtype == torch.float32 else np.float64)
-        self._tape: Tape = []
+        self._parameters = TapedParameters(trigger)
 
     @np.errstate(all="ignore")
     def forward(self, raw: Tensor, history: History, log_floor: Tensor | None) -> tuple[Tensor, Tensor]:
         trigger, times, locations = self._trigger, history.times.numpy(), history.locations.numpy()
-        self._tape.clear()
-        self._raw: Any = Taped(raw.detach().numpy(), self._tape)
         marks: Any = {name: Taped(history.marks[name].numpy()) for name in trigger.columns}
         spans: Any = Taped(history.end - times)
-        with substituted(trigger, self._raw):
+        with self._parameters.at(raw.detach().numpy()):
             self._decays = trigger._decays(locations.shape[1], marks)
             self._whitening = trigger._whitening(locations.shape[1])
             self._masses = trigger.kernel_integral(spans, marks)
@@ -55,6 +52,5 @@ class SeparableTerm:
         if self._whitening is not None:
             outputs.append((self._whitening, for_locations.T @ self._centred))
             for_locations = for_locations @ value_of(self._whitening)
-        return torch.from_numpy(pull_back(self._tape, outputs, [self._raw])[0]), torch.from_numpy(
-            for_locations
-        )
+        pull_back(self._parameters.tape, outputs)
+        return torch.from_numpy(self._parameters.gradient()), torch.from_numpy(for_locations)

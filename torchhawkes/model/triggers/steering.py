@@ -13,7 +13,7 @@ from torch import Tensor
 from torchhawkes.model.component import substituted
 from torchhawkes.model.rate import History
 from torchhawkes.model.triggers.reach import negligible_levels, reaches
-from torchhawkes.model.triggers.tape import Tape, Taped, pull_back, value_of
+from torchhawkes.model.triggers.tape import Taped, TapedParameters, pull_back, value_of
 from torchhawkes_kernels.neighbours.cpu_list import ArrayPairList
 
 if TYPE_CHECKING:
@@ -32,13 +32,16 @@ def can_steer(trigger: "Trigger", raw: Tensor, history: History) -> bool:
 
     def results(wrap: Any) -> list[Any]:
         own = {name: wrap(values) for name, values in marks.items()}
-        with torch.no_grad(), np.errstate(all="ignore"), substituted(trigger, wrap(raw)):
-            terms = trigger.log_kernel(wrap(lags), wrap(offsets), own)
-            reach = () if trigger.columns else trigger.reach(terms - 1, dim, own)
-            return [value_of(part) for part in (terms, trigger.kernel_integral(wrap(lags), own), *reach)]
+        terms = trigger.log_kernel(wrap(lags), wrap(offsets), own)
+        reach = () if trigger.columns else trigger.reach(terms - 1, dim, own)
+        return [value_of(part) for part in (terms, trigger.kernel_integral(wrap(lags), own), *reach)]
 
     try:
-        pairs = zip(results(lambda x: Taped(x.numpy())), results(lambda x: x), strict=True)
+        with torch.no_grad(), substituted(trigger, raw):
+            expected = results(lambda tensor: tensor)
+        with np.errstate(all="ignore"), TapedParameters(trigger).at(raw.numpy()):
+            found = results(lambda tensor: Taped(tensor.numpy()))
+        pairs = zip(found, expected, strict=True)
         return all(np.shape(a) == np.shape(b) and np.allclose(a, b, equal_nan=True) for a, b in pairs)
     except Exception:
         # If the fault is the formula's own, the evaluator on tensors raises it.
@@ -50,49 +53,47 @@ class SteeringTerm:
 
     def __init__(self, trigger: "Trigger", tolerance: float) -> None:
         self._trigger, self._tolerance, self._pairs = trigger, tolerance, ArrayPairList(_CHUNK_PAIRS)
+        self._parameters = TapedParameters(trigger)
 
     @np.errstate(all="ignore")
     def forward(self, raw: Tensor, history: History, log_floor: Tensor | None) -> tuple[Tensor, Tensor]:
         assert log_floor is not None
-        trigger, values, floor = self._trigger, raw.numpy(), log_floor.numpy()
+        trigger, floor, tape = self._trigger, log_floor.numpy(), self._parameters.tape
         times, locations = history.times.numpy(), history.locations.numpy()
         marks = {name: history.marks[name].numpy() for name in trigger.columns}
-        self._pairs.aim(times, locations, *self._reaches(raw, history, log_floor))
-
-        tape: Tape = []
-        parameters: Any = Taped(values, tape)
-        with substituted(trigger, parameters):
-            masses = trigger.kernel_integral(_constant(history.end - times), _constant(marks))
-        (for_raw,) = pull_back(tape, [(masses, np.full(len(times), -1.0))], [parameters])
-
         log_rates, for_locations = np.full(len(times), -np.inf), np.zeros(locations.shape)
-        shares = np.empty(len(times))
-        for chunk in self._pairs.chunks(np.float64):
-            parameters = Taped(values, tape)
-            offsets: Any = Taped(chunk.offsets, tape)
-            own = {name: column[chunk.parents] for name, column in marks.items()}
-            with substituted(trigger, parameters):
+        shares, limits = np.empty(len(times)), self._torch_reaches(raw, history, log_floor)
+        with self._parameters.at(raw.numpy()):
+            if limits is None:
+                levels = _constant(negligible_levels(floor, self._tolerance))
+                limits = [value_of(reach) for reach in trigger.reach(levels, locations.shape[1], {})]
+                limits = [x if np.shape(x) == times.shape else np.full(len(times), x, float) for x in limits]
+                tape.clear()
+            self._pairs.aim(times, locations, *limits)
+            masses = trigger.kernel_integral(_constant(history.end - times), _constant(marks))
+            pull_back(tape, [(masses, np.full(len(times), -1.0))])
+            for chunk in self._pairs.chunks(np.float64):
+                offsets: Any = Taped(chunk.offsets, tape)
+                own = {name: column[chunk.parents] for name, column in marks.items()}
                 terms = trigger.log_kernel(_constant(chunk.lags), offsets, _constant(own))
-            chunk.add_up(value_of(terms), log_rates)
-            shares[chunk.children] = 1 / (1 + np.exp(floor[chunk.children] - log_rates[chunk.children]))
-            for_parameters, pulls = pull_back(tape, [(terms, chunk.spread(shares))], [parameters, offsets])
-            for_raw = for_raw + for_parameters
-            chunk.scatter(pulls, for_locations)
-        self._gradients = torch.from_numpy(for_raw), torch.from_numpy(for_locations)
+                chunk.add_up(value_of(terms), log_rates)
+                children = chunk.children
+                shares[children] = 1 / (1 + np.exp(floor[children] - log_rates[children]))
+                pull_back(tape, [(terms, chunk.spread(shares))])
+                if offsets.gradient is not None:
+                    chunk.scatter(offsets.gradient, for_locations)
+        self._gradients = torch.from_numpy(self._parameters.gradient()), torch.from_numpy(for_locations)
         return torch.from_numpy(log_rates), torch.from_numpy(np.array(value_of(masses).sum()))
 
     def backward(self, shares: Tensor) -> tuple[Tensor, Tensor]:
         return self._gradients
 
-    def _reaches(self, raw: Tensor, history: History, log_floor: Tensor) -> list[np.ndarray]:
-        trigger = self._trigger
-        if trigger.columns or self._tolerance == 0:
-            with torch.no_grad(), substituted(trigger, raw):
-                return [reach.numpy() for reach in reaches(trigger, history, log_floor, self._tolerance)]
-        levels = negligible_levels(log_floor.numpy(), self._tolerance)
-        with substituted(trigger, _constant(raw.numpy())):
-            found = trigger.reach(_constant(levels), history.locations.shape[1], {})
-        return [np.full(len(levels), value_of(reach), np.float64) for reach in found]
+    def _torch_reaches(self, raw: Tensor, history: History, log_floor: Tensor) -> list[Any] | None:
+        """Return the reaches, unless they are a plain function of each event's level."""
+        if self._tolerance and not self._trigger.columns:
+            return None
+        with torch.no_grad(), substituted(self._trigger, raw):
+            return [reach.numpy() for reach in reaches(self._trigger, history, log_floor, self._tolerance)]
 
 
 def _constant(arrays: np.ndarray | dict[str, np.ndarray]) -> Any:

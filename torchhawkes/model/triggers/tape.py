@@ -7,34 +7,43 @@ raises, as does a branch on a value, so one trial call tells whether a formula c
 
 import operator
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import torch
 
-_Rule = Callable[[Any], Any]  # from the gradient for a result to that for one operand
+from torchhawkes.model.component import Component, _slots
+
+# From the gradient for a result, and any values that were saved with it, to the gradient for one operand.
+_Rule = Callable[..., Any]
 
 
-def _unary(function: Callable[[Any], Any], rule: Callable[[Any, Any, Any], Any]) -> Callable[..., "Taped"]:
+def _unary(function: Callable[[Any], Any], rule: _Rule) -> Callable[..., "Taped"]:
     def method(self: "Taped") -> "Taped":
         x = self.value
         y = function(x)
-        return _result(y, (self, lambda g: rule(g, x, y)))
+        result = Taped(y, self.tape)
+        if self.tape is not None:
+            self.tape.append((result, self, rule, (x, y)))
+        return result
 
     return method
 
 
 def _binary(
-    function: Callable[[Any, Any], Any], *rules: Callable[[Any, Any, Any, Any], Any]
+    function: Callable[[Any, Any], Any], for_first: _Rule | None = None, for_second: _Rule | None = None
 ) -> tuple[Callable[..., "Taped"], Callable[..., "Taped"]]:
     """Return an operator and its reflection. A comparison has no rules."""
 
     def method(first: Any, second: Any) -> "Taped":
-        a, b = value_of(first), value_of(second)
-        y = function(a, b)
-        if not rules:
-            return Taped(y)
-        return _result(y, (first, lambda g: rules[0](g, a, b, y)), (second, lambda g: rules[1](g, a, b, y)))
+        a = first.value if type(first) is Taped else value_of(first)
+        b = second.value if type(second) is Taped else value_of(second)
+        result = Taped(function(a, b))
+        for operand, rule in ((first, for_first), (second, for_second)):
+            if rule and type(operand) is Taped and operand.tape is not None:
+                result.tape = operand.tape
+                operand.tape.append((result, operand, rule, (a, b, result.value)))
+        return result
 
     return method, lambda second, first: method(first, second)
 
@@ -157,7 +166,36 @@ class Taped:
         return getattr(first, function.__name__)(*args[1:], **(kwargs or {}))
 
 
-Tape = list[tuple[Taped, list[tuple[Taped, _Rule]]]]
+Tape = list[tuple[Taped, Taped, _Rule, tuple[Any, ...]]]  # a result, an operand, its rule, and saved values
+
+
+class TapedParameters:
+    """Like `substituted`, a context in which a component's parameters read from `raw`, here as `Taped`."""
+
+    def __init__(self, component: Component) -> None:
+        self._slots = _slots(component)
+        self._positive = np.array([module._declared[name].positive for module, name in self._slots], bool)
+        self.tape: Tape = []
+
+    def at(self, raw: np.ndarray) -> Self:
+        """Take new values, and forget the tape and the gradients."""
+        self.tape.clear()
+        self._values = np.where(self._positive, np.exp(raw), raw)
+        self._leaves = [Taped(value, self.tape) for value in self._values]
+        return self
+
+    def __enter__(self) -> None:
+        for (module, name), leaf in zip(self._slots, self._leaves, strict=True):
+            module._substitutes[name] = leaf  # type: ignore[assignment]
+
+    def __exit__(self, *exception: object) -> None:
+        for module, _ in self._slots:
+            module._substitutes.clear()
+
+    def gradient(self) -> np.ndarray:
+        """Return the gradient for the raw values, summed over every `pull_back` since `at`."""
+        slopes = np.array([0.0 if leaf.gradient is None else leaf.gradient for leaf in self._leaves])
+        return np.where(self._positive, slopes * self._values, slopes)
 
 
 def value_of(operand: Any) -> Any:
@@ -167,33 +205,34 @@ def value_of(operand: Any) -> Any:
     return operand if type(operand) in (int, float) else np.asarray(operand)
 
 
-def pull_back(tape: Tape, outputs: Sequence[tuple[Any, Any]], inputs: Sequence[Taped]) -> list[Any]:
-    """Differentiate the sum of each output times its weights, which have its shape. This spends the tape."""
+def pull_back(tape: Tape, outputs: Sequence[tuple[Any, Any]]) -> None:
+    """Add to each input's `gradient` that of the sum of the outputs times their weights. Spends the tape."""
     for output, weights in outputs:
         if type(output) is Taped:
             _accumulate(output, weights)
     while tape:
-        result, operands = tape.pop()
+        result, operand, rule, saved = tape.pop()
         if result.gradient is not None:
-            for operand, rule in operands:
-                _accumulate(operand, rule(result.gradient))
-    return [np.zeros_like(leaf.value) if leaf.gradient is None else leaf.gradient for leaf in inputs]
+            _accumulate(operand, rule(result.gradient, *saved))
 
 
 def _result(value: Any, *operands: tuple[Any, _Rule]) -> Taped:
-    varying = [pair for pair in operands if type(pair[0]) is Taped and pair[0].tape is not None]
-    if not varying:
-        return Taped(value)
-    tape = varying[0][0].tape
-    result = Taped(value, tape)
-    tape.append((result, varying))
+    result = Taped(value)
+    for operand, rule in operands:
+        if type(operand) is Taped and operand.tape is not None:
+            result.tape = operand.tape
+            operand.tape.append((result, operand, rule, ()))
     return result
 
 
 def _accumulate(operand: Taped, gradient: Any) -> None:
     shape = operand.value.shape
     if gradient.shape != shape:
-        padded = (1,) * (gradient.ndim - len(shape)) + shape
-        axes = tuple(axis for axis, size in enumerate(padded) if size == 1) if shape else None
-        gradient = np.add.reduce(gradient, axes).reshape(shape)
+        if shape:
+            padded = (1,) * (gradient.ndim - len(shape)) + shape
+            gradient = gradient.sum(tuple(axis for axis, size in enumerate(padded) if size == 1)).reshape(
+                shape
+            )
+        else:
+            gradient = np.add.reduce(gradient, None)
     operand.gradient = gradient if operand.gradient is None else operand.gradient + gradient
