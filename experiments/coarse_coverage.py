@@ -1,7 +1,7 @@
 """Do intervals cover the trigger's parameters when events are known only by their district or their day?
 
-Each replicate is fitted at its true values, and then coarsened in space or in time and fitted three ways:
-at the centres of the districts or days, at one random draw within them, and with those values inferred.
+Each replicate is coarsened in space or in time, and fitted three ways: at the centres of the districts or
+days, at one random draw within them, and with those values inferred.
 """
 
 import warnings
@@ -22,13 +22,15 @@ from experiments.replicates import (
 
 TRUTH = {"space_scale": 0.7, "time_scale": 0.4, "weight": 0.4}  # km, days, children per event
 LEVELS = (0.5, 0.8, 0.95)
-DAYS, CITY_SD_KM, DISTRICT_KM = 100, 10.0, 2.5
+DAYS, CITY_SD_KM, DISTRICT_KM = 100, 10.0, 1.5
+# The space scale moves only as fast as the events within their districts do.
+LONGER = {"district, inferred": 2}
 
 
 @cache
 def districts() -> shapely.STRtree:
     """Tile the plane, to well beyond any event, with irregular cells of mean area DISTRICT_KM²."""
-    edge = 7 * CITY_SD_KM
+    edge = 6 * CITY_SD_KM
     seats = np.random.default_rng(0).uniform(-edge, edge, (round((2 * edge / DISTRICT_KM) ** 2), 2))
     return shapely.STRtree(shapely.get_parts(shapely.voronoi_polygons(shapely.multipoints(seats))))
 
@@ -50,23 +52,24 @@ def treatments(events: th.Events, rng: np.random.Generator) -> dict[str, tuple[t
     centroids = shapely.get_coordinates(shapely.centroid(cells[index]))
     by_district = th.Events(times, centroids, columns={"district": index}, window=events.window)
     polygons = th.PolygonPrior({str(i): cells[i] for i in np.unique(index)}, "district")
-    days, exact = np.floor(times), th.HawkesModel()
+    # With so few events, skipping pairs costs more than it saves.
+    model = partial(th.HawkesModel, tolerance=0)
+    days, exact = np.floor(times), model()
     return {
-        "none, true values": (exact, events),
         "district, centres": (exact, by_district),
         "district, jittered": (exact, polygons.perturb(by_district, seed=int(rng.integers(2**31)))),
-        "district, inferred": (th.HawkesModel(locations=polygons), by_district),
+        "district, inferred": (model(locations=polygons), by_district),
         "day, centres": (exact, events.replace(times=days + 0.5)),
         "day, jittered": (exact, events.replace(times=days + rng.random(len(days)))),
-        "day, inferred": (th.HawkesModel(times=th.IntervalTimes(1)), events.replace(times=days)),
+        "day, inferred": (model(times=th.IntervalTimes(1)), events.replace(times=days)),
     }
 
 
-def replicate(index: int, warmup: int, draws: int, latent_draws: int) -> Result:
+def replicate(index: int, warmup: int, draws: int) -> Result:
     rng = np.random.default_rng([index, 2])
     result = {}
     for name, (model, events) in treatments(simulate(rng), rng).items():
-        sampler = th.HMC(chains=1, warmup=warmup, draws=latent_draws if "inferred" in name else draws)
+        sampler = th.HMC(chains=1, warmup=warmup, draws=draws * LONGER.get(name, 1), steps=4)
         seed = int(rng.integers(2**31))
         with warnings.catch_warnings(action="ignore", category=UserWarning):
             posterior = th.fit(model, events, sampler=sampler, seed=seed, searches=2, progress=False)
@@ -100,13 +103,10 @@ def table(results: list[Result]) -> str:
 
 def main() -> None:
     parser = study_parser(__doc__, "coarse_coverage", replicates=100)
-    parser.add_argument("--warmup", type=int, default=80)
-    parser.add_argument("--draws", type=int, default=150)
-    parser.add_argument(
-        "--latent-draws", type=int, default=400, help="for the fits that infer, and mix slower"
-    )
+    parser.add_argument("--warmup", type=int, default=50)
+    parser.add_argument("--draws", type=int, default=100)
     options = parser.parse_args()
-    settings = {name: getattr(options, name) for name in ("warmup", "draws", "latent_draws")}
+    settings = {"warmup": options.warmup, "draws": options.draws}
     if results := run_replicates(partial(replicate, **settings), options, settings):
         (options.out / "coverage.md").write_text(table(results), encoding="utf-8")
         print(table(results))

@@ -143,3 +143,15 @@ def test_mixed_gradient_matches_finite_differences():
 def test_mixed_errors(priors, message):
     with pytest.raises(th.InputError, match=message):
         bound(th.MixedPrior("district", priors), district_events("aba"))
+
+
+def test_only_the_automatic_prior_keeps_a_smoother_from_shrinking_below_the_regions():
+    def drop(priors):
+        """How far the log prior falls as the background's length goes from 4 widths to half of one."""
+        regions = {"a": shapely.box(0, 0, 2, 2), "b": shapely.box(2, 0, 4, 2)}
+        space = bound(th.PolygonPrior(regions, "district"), district_events("abab"), priors=priors).space
+        raws = torch.tensor([[1, scale, 1, 0.5, 0.1, 0.1] for scale in (8.0, 1.0)]).double().log()
+        return (space.raw_log_prior(raws[0])[0] - space.raw_log_prior(raws[1])[0]).item()
+
+    assert drop(th.Priors()) == pytest.approx(2**8, abs=3)
+    assert abs(drop(th.PaperPriors())) < 3

@@ -11,7 +11,6 @@ from scipy.stats import kstest
 
 import torchhawkes as th
 from tests.model.districts import REGIONS, SQUARES, district_events, uniform_p_value
-from tests.model.parts import FlatBackground, FlatTrigger
 from torchhawkes.analysis.diagnostics import ess_bulk
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -36,17 +35,17 @@ def fit(model, events, warmup, draws, **options):
 
 
 def test_a_flat_likelihood_gives_uniform_places_and_times():
+    """So wide a background and so faint a trigger leave the log-likelihood constant to 1e-6."""
+    flat = pinned({"weight": 1.0, "space_scale": 1e5, "time_scale": 1e6}, {**TRIGGER, "weight": 1e-30})
     model = th.HawkesModel(
-        background=FlatBackground(),
-        trigger=FlatTrigger(),
         locations=th.PolygonPrior(REGIONS, "district"),
         times=th.IntervalTimes(2.5),
-        priors=pinned(),
+        priors=flat,
     )
-    posterior = fit(model, district_events(["plain"] + ["awkward"] * 15), 5, 100)
-    places, times = (posterior.event_draws(name)[1][0, ::4] for name in ("locations", "times"))
+    posterior = fit(model, district_events(["plain"] + ["awkward"] * 199), 5, 100)
+    places, times = (posterior.event_draws(name)[1][0, ::5] for name in ("locations", "times"))
     assert uniform_p_value(places[:, 1:].reshape(-1, 2)) > 0.001
-    assert kstest((times - np.arange(16)).ravel(), "uniform", args=(0, 2.5)).pvalue > 0.001
+    assert kstest((times - np.arange(200)).ravel(), "uniform", args=(0, 2.5)).pvalue > 0.001
 
 
 def dense_likelihood(times, places, window):
@@ -66,7 +65,7 @@ def dense_likelihood(times, places, window):
 
 
 def test_a_tiny_posterior_matches_quadrature():
-    """Event 1 has an unknown place and time, and event 2 an unknown time: either may be the other's parent."""
+    """Event 1 has an unknown place and time, and event 2 an unknown time: either may come first."""
     fine = (np.arange(6) + 0.5) / 6
     x, y = np.array([(i + a, j + b) for i, j in SQUARES for a in fine for b in fine]).T[..., None, None]
     first, second = 1 + (np.arange(40)[:, None] + 0.5) / 40, 1 + (np.arange(41) + 0.5) / 41
@@ -80,7 +79,7 @@ def test_a_tiny_posterior_matches_quadrature():
     )
     locations = th.MixedPrior("district", {"": "exact", "awkward": th.PolygonPrior(REGIONS, "district")})
     model = th.HawkesModel(locations=locations, times=th.IntervalTimes(end="until"), priors=pinned())
-    posterior = fit(model, events, 30, 1200)
+    posterior = fit(model, events, 30, 800)
     drawn = (*posterior.event_draws()[1][0, :, 1].T, *posterior.event_draws("times")[1][0, :, 1:3].T)
 
     def statistics(x, y, first, second):

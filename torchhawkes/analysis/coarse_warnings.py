@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from torchhawkes.analysis.draws import Draws
-from torchhawkes.model.backgrounds.kernel import KernelBackground
-from torchhawkes.model.problem import Problem
+from torchhawkes.model.problem import Problem, Process
+from torchhawkes.model.resolution import cell_widths, finest, smoother_scales
 
 # About this share of children land in another interval or region than their parent, at a trigger scale
 # that is this share of its width. They alone tell that scale from zero.
@@ -15,43 +15,46 @@ _SHORT_TRIGGER = 0.1
 _SHORT_SMOOTHER = 0.5
 # Calendar months and changes of the clock make steps a little shorter than their nominal length.
 _SHORTEST_STEP = 0.9
+_CELLS = {"space": "regions", "time": "intervals"}
 
 
 def coarse_warnings(problem: Problem, draws: Draws) -> list[str]:
     """Return warnings about scales below the resolution of the data."""
-    warnings = []
-    if problem.timing is not None:
-        lengths = (problem.timing._upper - problem.timing._lower).cpu().numpy()
-        warnings += [*_unresolved(problem, draws, "time", lengths, "intervals"), *_finer_times(problem)]
-    if (widths := getattr(problem.prior, "_widths", None)) is not None:
-        warnings += _unresolved(problem, draws, "space", widths, "regions")
-    return warnings
+    unresolved = [text for process in problem.processes for text in _unresolved(problem, process, draws)]
+    return [*unresolved, *_finer_times(problem)]
 
 
-def _unresolved(problem: Problem, draws: Draws, unit: str, widths: np.ndarray, cells: str) -> Iterator[str]:
-    smoother = isinstance(problem.model.background, KernelBackground)
-    for process in problem.processes:
-        own = widths if process.members is None else widths[process.members.cpu().numpy()]
-        # The most precise events set the finest scale that can be seen.
-        width = np.quantile(own, 0.25)
-        for parameter in problem.space.parameters[process.parameters]:
-            if parameter.unit != unit or not parameter.positive:
-                continue
-            name, part = parameter.name, parameter.name.removeprefix(f"{process.group}.").split(".")[0]
-            low, median = np.quantile(draws.parameters[name], [0.025, 0.5])
-            if part == "trigger" and low < _SHORT_TRIGGER * width:
-                rhythm = ", with no daily rhythm" if unit == "time" else ""
-                yield (
-                    f"{name} may be as small as {low:.3g}, far below the width of the events' {cells} "
-                    f"({width:.3g}). The data can hardly tell such a scale from zero: it rests on the prior, "
-                    f"and on events being spread evenly within {cells}{rhythm}. Read it as an upper bound."
-                )
-            elif part == "background" and smoother and median < _SHORT_SMOOTHER * width:
-                yield (
-                    f"{name} ({median:.3g}) is well below the width of the events' {cells} ({width:.3g}). "
-                    "The kernel background is built from the events, and at such a scale it draws them into "
-                    "clumps that the data do not show. Do not trust this fit: use background=constant."
-                )
+def _unresolved(problem: Problem, process: Process, draws: Draws) -> Iterator[str]:
+    all_widths = cell_widths(problem.prior, problem.timing, process.members)
+    for parameter in problem.space.parameters[process.parameters]:
+        if parameter.unit is None or parameter.unit not in all_widths or not parameter.positive:
+            continue
+        name, widths, cells = parameter.name, all_widths[parameter.unit], _CELLS[parameter.unit]
+        own_name = name.removeprefix(f"{process.group}.")
+        low, median = np.quantile(draws.parameters[name], [0.025, 0.5])
+        if own_name.startswith("trigger.") and low < _SHORT_TRIGGER * finest(widths):
+            rhythm = ", with no daily rhythm" if parameter.unit == "time" else ""
+            yield (
+                f"{name} may be as small as {low:.3g}, far below the width of the events' {cells} "
+                f"({finest(widths):.3g}). The data can hardly tell such a scale from zero: it rests on the "
+                f"prior, and on events being spread evenly within {cells}{rhythm}. Read it as an order of "
+                "magnitude at best."
+            )
+        if own_name not in smoother_scales(problem.model.background):
+            continue
+        if median < _SHORT_SMOOTHER * (width := np.median(widths)):
+            yield (
+                f"{name} ({median:.3g}) is well below the width of the events' {cells} ({width:.3g}). The "
+                "background is built from the events, and at such a scale it draws them into clumps that "
+                "the data do not show. Do not trust this fit: hold the scale near that width with a narrow "
+                f"priors.{own_name}."
+            )
+        elif median < width:
+            yield (
+                f"{name} ({median:.3g}) is about as small as the events' {cells} ({width:.3g}) allow, so "
+                "they set it more than the data do. Finer structure in the background cannot be seen, and "
+                "may be put down to the trigger."
+            )
 
 
 def _finer_times(problem: Problem) -> Iterator[str]:

@@ -14,8 +14,9 @@ from torchhawkes.model.hawkes import HawkesModel, observed_history
 from torchhawkes.model.likelihood import Likelihood
 from torchhawkes.model.locations.mask import bind_masked
 from torchhawkes.model.parameter_space import Parameter, ParameterSpace
-from torchhawkes.model.priors import Extent
+from torchhawkes.model.priors import Extent, automatic_shape
 from torchhawkes.model.rate import Engine, History
+from torchhawkes.model.resolution import cell_widths, smoother_scales, with_floor
 
 _ORDERED = {"trigger.space_scale": "background.space_scale", "trigger.time_scale": "background.time_scale"}
 _MIN_EVENTS = 3
@@ -74,14 +75,17 @@ class Problem:
                 None if group is None else torch.tensor(np.flatnonzero(events.groups == group)).to(device)
             )
             history = self._history(group, members, marks)
-            own = self._parameters(rates, group, Extent.of(history.times, history.locations))
+            widths = cell_widths(self.prior, self.timing, members)
+            own = self._parameters(rates, group, Extent.of(history.times, history.locations), widths)
             span = slice(len(parameters), len(parameters) + len(own))
             self.processes.append(Process(group, members, history, span))
             parameters += own
         if not self.model.hawkes and not declarations(self.prior):
             raise InputError("With hawkes=false nothing is left to fit: it is for locations=bmds.")
         self.prior_parameters = slice(len(parameters), None)
-        parameters += self._parameters({"locations": self.prior}, None, Extent.of(self.times, self.reported))
+        parameters += self._parameters(
+            {"locations": self.prior}, None, Extent.of(self.times, self.reported), {}
+        )
         parts = {**rates, "locations": self.prior}
         self.model.priors._require_known([f"{p}.{name}" for p in parts for name in declarations(parts[p])])
         self.space = ParameterSpace(parameters, self.device)
@@ -134,20 +138,22 @@ class Problem:
             window = self.timing._lower[rows].min().item(), self.timing._upper[rows].max().item()
         return observed_history(times, locations, window, {k: v[rows] for k, v in marks.items()})
 
-    def _parameters(self, parts: dict[str, Component], group: str | None, extent: Extent) -> list[Parameter]:
+    def _parameters(
+        self, parts: dict[str, Component], group: str | None, extent: Extent, widths: dict[str, np.ndarray]
+    ) -> list[Parameter]:
         declared = {f"{p}.{name}": d for p in parts for name, d in declarations(parts[p]).items()}
         prefix = "" if group is None else f"{group}."
         priors = self.model.priors
-        return [
-            Parameter(
-                prefix + name,
-                declaration.unit,
-                declaration.positive,
-                *priors._resolve(name, declaration, extent),
-                below=prefix + _ORDERED[name] if priors.ordered and _ORDERED.get(name) in declared else None,
-            )
-            for name, declaration in declared.items()
-        ]
+        parameters = []
+        for name, declaration in declared.items():
+            shape, of = priors._resolve(name, declaration, extent)
+            unit = declaration.unit
+            can_gather = unit in widths and name in smoother_scales(self.model.background)
+            if can_gather and shape == automatic_shape(name, declaration, extent):
+                shape = with_floor(shape, widths[str(unit)])
+            below = prefix + _ORDERED[name] if priors.ordered and _ORDERED.get(name) in declared else None
+            parameters.append(Parameter(prefix + name, unit, declaration.positive, shape, of, below))
+        return parameters
 
 
 def choose_device(model: HawkesModel) -> torch.device:

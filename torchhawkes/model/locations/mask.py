@@ -26,7 +26,7 @@ def bind_masked(prior: LocationPrior, events: Events) -> LocationPrior:
     The boxes and discs that a mask cuts become polygons. The rest still move by gradient.
     """
     prior._bind(events)
-    if not isinstance(prior, BoxPrior | DiscPrior) or getattr(prior, "_mask", None) is None:
+    if not isinstance(prior, BoxPrior | DiscPrior) or prior._mask is None:
         return prior
     require_plane(events, "locations.mask")
     sizes = torch.zeros_like(prior._reported).index_copy_(0, prior._moving, prior._sizes).numpy()
