@@ -56,10 +56,11 @@ class CpuDensity:
         total += log_prior
         for_locations = np.empty(locations.shape)
         for likelihood, members, process in self._processes:
-            events = (times, locations) if members is None else (times[members], locations.take(members, 0))
-            total += likelihood.forward(
-                raw[process.parameters], *events, process.history.start, process.history.end
+            when, where = (
+                (times, locations) if members is None else (times[members], locations.take(members, 0))
             )
+            start, end = process.history.start, process.history.end
+            total += likelihood.forward(raw[process.parameters], when, where, start, end)
             for_raw[process.parameters], for_members = likelihood.backward()
             if members is None:
                 for_locations = for_members
