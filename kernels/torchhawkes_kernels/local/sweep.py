@@ -114,7 +114,8 @@ def _try_block(tiles: Tiles, terms: Terms, rates: Rates, moves: _Moves, block: V
 def _sweep(
     tiles: Tiles, terms: Terms, rates: Rates, moves: _Moves, count: Value, axes: tuple[Value, ...]
 ) -> None:
-    tiles = Tiles(*(array.shaped(len(axes), WIDTH) for array in tiles[:3]), tiles.floors.shaped(1, WIDTH))
+    points, lows, highs = (array.shaped(len(axes), WIDTH) for array in tiles[:3])
+    tiles = Tiles(points, lows, highs, tiles.floors.shaped(1, WIDTH))
     for tile in loop(0, tiles.points.shape[0]):
         fit_box(tiles, tile)
     for slot in loop(0, count):
