@@ -22,7 +22,8 @@ from experiments.replicates import (
 
 TRUTH = {"space_scale": 0.7, "time_scale": 0.4, "weight": 0.4}  # km, days, children per event
 LEVELS = (0.5, 0.8, 0.95)
-DAYS, CITY_SD_KM, DISTRICT_KM = 100, 10.0, 1.5
+# The kernel background is not the true one, and in a denser city it absorbs some of the trigger's weight.
+DAYS, CITY_SD_KM, DISTRICT_KM = 365, 20.0, 1.5
 # The space scale moves only as fast as the events within their districts do.
 LONGER = {"district, inferred": 2}
 
@@ -30,7 +31,7 @@ LONGER = {"district, inferred": 2}
 @cache
 def districts() -> shapely.STRtree:
     """Tile the plane, to well beyond any event, with irregular cells of mean area DISTRICT_KM²."""
-    edge = 6 * CITY_SD_KM
+    edge = 5.5 * CITY_SD_KM
     seats = np.random.default_rng(0).uniform(-edge, edge, (round((2 * edge / DISTRICT_KM) ** 2), 2))
     return shapely.STRtree(shapely.get_parts(shapely.voronoi_polygons(shapely.multipoints(seats))))
 

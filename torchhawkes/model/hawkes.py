@@ -39,6 +39,11 @@ class HawkesModel(nn.Module):
         model = HawkesModel(locations=BoxPrior(width=0.1))
     """
 
+    backend: str
+    tolerance: float
+    precision: str
+    hawkes: bool
+
     def __init__(
         self,
         *,
