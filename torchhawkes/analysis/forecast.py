@@ -67,7 +67,9 @@ def simulate_futures(
             for column, process in enumerate(problem.processes):
                 times, locations, stopped = _future(problem, process, state, chances, edges, max_events)
                 counts[index, column] = np.searchsorted(np.sort(times.numpy()), edges[1:], side="right")
-                capped[index] |= stopped
+                if stopped:
+                    # However early it was stopped, it belongs in the upper tail.
+                    capped[index], counts[index, column, -1] = True, max_events
                 places.append(locations.numpy())
             in_cells = np.histogramdd(plane.project(np.concatenate(places)), grid)[0]
             expected += in_cells

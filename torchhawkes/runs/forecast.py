@@ -141,7 +141,7 @@ class Forecast:
         warnings = []
         if self.capped.any():
             warnings.append(
-                f"{self.capped.sum():,} of {len(self.capped):,} simulations exploded, and were stopped at "
+                f"{self.capped.sum():,} of {len(self.capped):,} simulations exploded, and are counted as "
                 f"max_events={max_events}. The means and the map are therefore too low, as is any quantile "
                 "that falls among those simulations. Shorten the horizon, or raise max_events."
             )
