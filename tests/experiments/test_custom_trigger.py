@@ -76,7 +76,7 @@ def test_workers_and_a_resumed_run_give_the_draws_of_an_unbroken_one(tmp_path):
     "options",
     [
         ["sampler=nuts", "sampler.max_depth=3", "locations=gaussian", "locations.sd=0.05"],
-        ["sampler=metropolis", "locations=disc", "locations.radius=0.1"],
+        ["sampler=metropolis", "sampler.block_size=25", "locations=disc", "locations.radius=0.1"],
     ],
     ids=["nuts", "metropolis"],
 )

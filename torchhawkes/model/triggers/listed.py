@@ -117,5 +117,11 @@ def _compiled(trigger: "Trigger") -> Callable[[Tensor, Tensor, Marks], Tensor]:
             f"{type(trigger).__name__} sets compile_kernel, but torch.compile cannot find the C++ compiler "
             f"{compiler!r}: install it, name another in CXX, or turn compile_kernel off."
         )
-    # The number of pairs changes from call to call.
-    return torch.compile(trigger.log_kernel, dynamic=True)
+    compiled = torch.compile(trigger.log_kernel, dynamic=True)
+
+    def log_kernel(lag: Tensor, offset: Tensor, marks: Marks) -> Tensor:
+        # The number of pairs changes from call to call, but formulas need the dimension as a plain number.
+        torch._dynamo.mark_static(offset, 1)
+        return compiled(lag, offset, marks)
+
+    return log_kernel

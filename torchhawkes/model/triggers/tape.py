@@ -1,8 +1,8 @@
 """A stand-in for tensors, which runs a trigger's torch formulas on numpy and differentiates them.
 
-Under autograd an operation costs some 40 µs however small it is, so a short formula takes longer than all
-of the fused background. Here it costs a tenth of that. Only common operations are covered: any other
-raises, as does a branch on a value, so one trial call tells whether a formula can be run this way.
+Under autograd an operation costs tens of microseconds however small it is, so a short formula takes longer
+than all of the fused background. Here it costs far less. Only common operations are covered: any
+other raises, as does a branch on a value, so one trial call tells whether a formula can be run this way.
 """
 
 import operator
