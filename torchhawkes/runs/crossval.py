@@ -130,7 +130,7 @@ def _claim(folder: Path, settings: dict[str, Any]) -> None:
     with _turn(folder):
         if not path.exists():
             # Hydra writes its record of a sweep before the first job starts.
-            if {entry.name for entry in folder.iterdir()} - {LOCK, "multirun.yaml"}:
+            if {entry.name for entry in folder.iterdir()} - {LOCK, "multirun.yaml", ".submitit"}:
                 require_unused(folder)
             write_json(path, settings)
         saved = read_json(path)
