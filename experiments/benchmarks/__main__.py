@@ -1,0 +1,53 @@
+"""Run the benchmarks, and write their tables and figure. Close other programs first."""
+
+import argparse
+import json
+import os
+from pathlib import Path
+
+import torchhawkes as th
+from experiments.benchmarks import fits, passes, scaling
+from experiments.replicates import markdown_table
+from torchhawkes.data.datasets import fetch
+
+
+def data_file(name: str, dataset: str) -> str:
+    """Use the copy under TORCHHAWKES_DATA if there is one, and otherwise download the authors' file."""
+    path = Path(os.environ.get("TORCHHAWKES_DATA", "../shared"), "data", name)
+    return str(path if path.exists() else fetch(dataset))
+
+
+def main() -> None:
+    sections = {"passes": passes.rows, "scaling": scaling.rows, "fits": fits.rows}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--out", type=Path, default=Path("outputs/benchmarks"))
+    parser.add_argument("--only", nargs="+", choices=sections, default=list(sections))
+    options = parser.parse_args()
+    try:
+        gunfire = data_file("dc_gunfire_2018.csv", "dc_gunfire")
+        wildfires = data_file("alaska_wildfires.csv", "alaska_wildfires")
+    except th.InputError as error:
+        raise SystemExit(str(error)) from None
+    whole_fits = {
+        "D.C. gunfire": ["experiment=dc_gunfire", f"data.path={gunfire}"],
+        "Alaska wildfires": ["experiment=alaska_wildfire", f"data.path={wildfires}"],
+    }
+    measure = {
+        "passes": lambda: passes.measure(gunfire),
+        "scaling": scaling.measure,
+        "fits": lambda: fits.measure(whole_fits),
+    }
+    options.out.mkdir(parents=True, exist_ok=True)
+    for name in options.only:
+        stored = json.dumps(measure[name](), indent=1)
+        (options.out / f"{name}.json").write_text(stored)
+        results = json.loads(stored)
+        table = markdown_table(sections[name](results))
+        (options.out / f"{name}.md").write_text(table + "\n", encoding="utf-8")
+        print(table, end="\n\n", flush=True)
+        if name == "passes":
+            passes.figure(results, options.out / "speed.png")
+
+
+if __name__ == "__main__":
+    main()
