@@ -46,9 +46,9 @@ class Leapfrog:
     def __init__(self, density: LogDensity, metric: Metric, moves: slice) -> None:
         self._density = density
         self._moves = moves
-        self._factor, self._scale = metric
-        self._transposed = metric.factor.T
-        self._dense = len(metric.factor)
+        self._dense, self._scale = len(metric.factor), metric.scale
+        self._factor = metric.factor * _haste(self._dense, len(metric.scale) - self._dense)
+        self._transposed = self._factor.T
 
     def launch(self, rng: Generator, point: Point) -> Phase:
         """Give a point a fresh momentum."""
@@ -77,6 +77,15 @@ class Leapfrog:
         if self._dense:
             torch.mv(self._transposed, gradient[: self._dense], out=force[: self._dense])
         return force
+
+
+def _haste(parameters: int, latents: int) -> float:
+    """Return how much faster than the latents the parameters can move, at little cost in step size.
+
+    The energy error's variance adds up the fourth powers of all frequencies. Many latents force a step
+    far below what the few parameters need, so those may speed up until they hold a thirtieth of it.
+    """
+    return min(max((latents / (30 * max(parameters, 1))) ** 0.25, 1.0), 2.0)
 
 
 def uniforms(rng: Generator, count: int) -> list[float]:
