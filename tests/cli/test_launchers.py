@@ -2,6 +2,7 @@
 
 import json
 import shutil
+import signal
 import subprocess
 import sys
 from pathlib import Path
@@ -14,6 +15,8 @@ from joblib.externals.loky import get_reusable_executor
 import experiments
 import torchhawkes as th
 from tests.cli.command import SHORT, torchhawkes
+from torchhawkes.cli import jobs
+from torchhawkes.inference.interrupts import deferred_interrupts
 
 # A user's module. It notes the job's cores and iterations, and can stand in for a scheduler's warning.
 MINE = """
@@ -67,6 +70,25 @@ def test_a_pre_empted_job_saves_is_requeued_and_makes_the_same_draws():
     (sweep,) = Path("outputs").iterdir()
     assert torchhawkes(*FIT, "out=unbroken").code == 0
     np.testing.assert_equal(th.load(sweep / "0").draws, th.load("unbroken").draws)
+
+
+def test_two_signals_leave_time_to_save_and_a_refused_requeue_is_no_failure(monkeypatch):
+    steps = []
+
+    def requeue(number, frame):
+        steps.append("requeue")
+        raise subprocess.CalledProcessError(1, "scontrol requeue")
+
+    monkeypatch.setattr(jobs, "launcher", lambda: "submitit_local")
+    before = signal.signal(signal.SIGUSR2, requeue)
+    try:
+        with pytest.raises(SystemExit, match="143"), jobs._saving_first(), deferred_interrupts() as stopped:
+            signal.raise_signal(signal.SIGTERM)
+            signal.raise_signal(signal.SIGUSR2)
+            steps.append("save" if stopped() else "go on")
+    finally:
+        signal.signal(signal.SIGUSR2, before)
+    assert steps == ["save", "requeue"]
 
 
 def test_joblib_shares_the_cores_survives_a_bad_job_and_its_chains_merge(monkeypatch):

@@ -3,7 +3,8 @@
 import os
 import signal
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext, suppress
+from subprocess import CalledProcessError
 
 from hydra.core.hydra_config import HydraConfig
 from hydra.core.utils import env_override
@@ -87,9 +88,12 @@ def _saving_first() -> Iterator[None]:
     finally:
         for number, handler in theirs.items():
             signal.signal(number, handler)
+    # submitit's `scontrol requeue` fails if Slurm has just requeued the job itself. That is harmless.
     if warning in received:
-        signal.raise_signal(warning)
+        with suppress(CalledProcessError):
+            signal.raise_signal(warning)
     # Slurm follows SIGTERM with the warning or with SIGKILL. A job that left first might not be requeued.
     while launcher() == "submitit_slurm":
-        signal.pause()
+        with suppress(CalledProcessError):
+            signal.pause()
     raise SystemExit(128 + signal.SIGTERM)
