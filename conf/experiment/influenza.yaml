@@ -14,6 +14,6 @@ data:
 sampler:
   chains: 2
   warmup: 300
-  draws: 1200
+  draws: 600
 
 searches: 8
