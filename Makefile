@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/installed
 
-.PHONY: demo test lint bench
+.PHONY: demo test lint bench reproduce
 
 demo: $(INSTALLED)-test
 	$(BIN)/torchhawkes fit
@@ -18,6 +18,9 @@ lint: $(INSTALLED)-lint
 
 bench: $(INSTALLED)-bench
 	$(BIN)/python -m experiments.benchmarks
+
+reproduce: $(INSTALLED)-test
+	$(BIN)/python -m experiments.reproduce
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -11,6 +11,7 @@ __version__ = "0.1.0"
 _MODULES = {
     "Events": "data.events",
     "read_events": "data.reading",
+    "read_distances": "data.distances",
     "HawkesModel": "model.hawkes",
     "Background": "model.backgrounds.base",
     "KernelBackground": "model.backgrounds.kernel",

@@ -8,3 +8,8 @@ data:
   path: ${dataset:dc_gunfire}
   time_unit: hours
   space_unit: km
+
+sampler:
+  chains: 2
+  warmup: 100
+  draws: 600

@@ -2,19 +2,12 @@
 
 import argparse
 import json
-import os
 from pathlib import Path
 
 import torchhawkes as th
 from experiments.benchmarks import fits, passes, scaling
+from experiments.commands import data_file
 from experiments.replicates import markdown_table
-from torchhawkes.data.datasets import fetch
-
-
-def data_file(name: str, dataset: str) -> str:
-    """Use the copy under TORCHHAWKES_DATA if there is one, and otherwise download the authors' file."""
-    path = Path(os.environ.get("TORCHHAWKES_DATA", "../shared"), "data", name)
-    return str(path if path.exists() else fetch(dataset))
 
 
 def main() -> None:
@@ -24,8 +17,8 @@ def main() -> None:
     parser.add_argument("--only", nargs="+", choices=sections, default=list(sections))
     options = parser.parse_args()
     try:
-        gunfire = data_file("dc_gunfire_2018.csv", "dc_gunfire")
-        wildfires = data_file("alaska_wildfires.csv", "alaska_wildfires")
+        gunfire = data_file("dc_gunfire")
+        wildfires = data_file("alaska_wildfires")
     except th.InputError as error:
         raise SystemExit(str(error)) from None
     whole_fits = {

@@ -2,7 +2,6 @@
 
 import json
 import subprocess
-import sys
 import tempfile
 import time
 from collections.abc import Mapping, Sequence
@@ -10,6 +9,8 @@ from pathlib import Path
 from typing import Any
 
 import psutil
+
+from experiments.commands import TORCHHAWKES
 
 
 def measure(fits: Mapping[str, Sequence[str]]) -> dict[str, Any]:
@@ -19,7 +20,7 @@ def measure(fits: Mapping[str, Sequence[str]]) -> dict[str, Any]:
 
 def _fit(overrides: Sequence[str]) -> dict[str, float]:
     with tempfile.TemporaryDirectory() as folder:
-        command = [str(Path(sys.executable).with_name("torchhawkes")), "fit", *overrides, f"out={folder}"]
+        command = [TORCHHAWKES, "fit", *overrides, f"out={folder}"]
         start, memory = time.perf_counter(), 0
         process = psutil.Popen([*command, "progress=false"], stdout=subprocess.DEVNULL)
         while process.poll() is None:

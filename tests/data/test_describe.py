@@ -14,7 +14,7 @@ PLACES = RANDOM.normal(0, 1, (1000, 2))
 def test_scattered_events_do_not_look_rounded():
     for places in (PLACES, PLACES.round(4), PLACES[:, :1], None):
         found = describe(Events(TIMES, places))
-        assert (found.looks_rounded, found.suggestions, found.tied_times) == (False, [], 0)
+        assert (found.looks_rounded, found.suggestions, found.facts["Ties"][:2]) == (False, [], "0 ")
 
 
 @pytest.mark.parametrize(
@@ -26,7 +26,7 @@ def test_finds_a_grid_even_when_shifted_and_turned(widths, angle, suggested):
     rounded = np.rint(PLACES / widths) * widths
     found = describe(Events(TIMES, rounded @ turn + np.pi))
     assert found.looks_rounded
-    assert found.repeated_locations == 1000 - len(set(map(tuple, rounded)))
+    assert found.facts["Repeats"].startswith(f"{1000 - len(set(map(tuple, rounded)))} with")
     assert found.suggestions == [f"locations=box locations.width={suggested}"]
 
 
@@ -41,7 +41,7 @@ def test_date_only_times_suggest_intervals(zone):
     dates = np.datetime64("2020-03-01") + TIMES.astype(int).astype("timedelta64[D]")
     found = describe(read_events(pd.DataFrame({"date": dates}), coords=[], time_zone=zone))
     assert found.suggestions == ["times=interval times.resolution='1 day'"]
-    assert found.tied_times == 900
+    assert found.facts["Ties"].startswith("900 with")
 
 
 def test_sizes_and_errors_suggest_priors():

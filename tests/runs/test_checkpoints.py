@@ -49,7 +49,7 @@ def test_a_full_disk_leaves_the_last_checkpoint_good(store, monkeypatch):
 
 
 def test_a_half_written_file_is_ignored(store):
-    (store.folder / "chain-0.partial").write_bytes(b"PK")
+    (store.folder / ".partial.chain-0.npz").write_bytes(b"PK")
     assert_same_records(run(store, draws=9), run(None, draws=9))
 
 

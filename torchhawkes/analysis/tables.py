@@ -48,12 +48,11 @@ def summary_text(summary: Mapping[str, Any], truth: Mapping[str, float] | None =
             )
     for group in dict.fromkeys(mode["group"] for mode in summary["modes"]):
         lines += _modes_text([mode for mode in summary["modes"] if mode["group"] == group])
-    for warning in summary["warnings"]:
-        lines += [
-            "",
-            textwrap.fill(f"Warning: {warning}", 100, subsequent_indent="  ", break_on_hyphens=False),
-        ]
-    return "\n".join(lines)
+    return "\n\n".join(["\n".join(lines), *map(warning_text, summary["warnings"])])
+
+
+def warning_text(warning: str) -> str:
+    return textwrap.fill(f"Warning: {warning}", 100, subsequent_indent="  ", break_on_hyphens=False)
 
 
 def _modes_text(modes: Sequence[Mapping[str, Any]]) -> list[str]:

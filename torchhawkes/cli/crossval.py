@@ -1,12 +1,11 @@
 """torchhawkes crossval"""
 
 import sys
-import textwrap
 import warnings
 
 from omegaconf import DictConfig
 
-from torchhawkes.analysis.tables import aligned
+from torchhawkes.analysis.tables import aligned, warning_text
 from torchhawkes.cli.config import build, build_events, build_model, plain
 from torchhawkes.runs.crossval import crossval
 
@@ -44,4 +43,4 @@ def run(config: DictConfig) -> None:
     if config.fold is not None:
         print(f"Fold {config.fold} is done. The same command without fold= joins all the jobs in {out}")
     for warning in caught:
-        print("\n" + textwrap.fill(f"Warning: {warning.message}", 100, subsequent_indent="  "))
+        print("\n" + warning_text(str(warning.message)))

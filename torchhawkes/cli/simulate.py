@@ -9,7 +9,6 @@ from torchhawkes.cli.config import build, output_path
 from torchhawkes.data.events import Events
 from torchhawkes.errors import InputError
 from torchhawkes.model.component import declarations
-from torchhawkes.runs.folder import replacing
 
 
 def run(config: DictConfig) -> None:
@@ -28,8 +27,7 @@ def run(config: DictConfig) -> None:
         **dict(zip(events.coordinate_names, locations.T, strict=True)),
         **events.columns,
     }
-    with replacing(path) as partial:
-        write_table(pd.DataFrame(columns), partial)
+    write_table(pd.DataFrame(columns), path)
     print(f"Wrote {len(events):,} events to {path}, in days and km.")
     print("\n".join(f"  {name} = {value:g}" for name, value in truth.items()))
 

@@ -35,18 +35,13 @@ class Description:
     Attributes:
         facts: a line of text for each topic.
         notes: warnings from reading the events.
-        tied_times, repeated_locations: how many events repeat an earlier one's time, or place.
         looks_rounded: whether the places are too coarse to be fitted as exact.
-        time_resolution: the step of the times, such as "1 day", if they have one.
         suggestions: overrides to try, the likeliest first.
     """
 
     facts: dict[str, str]
     notes: list[str]
-    tied_times: int
-    repeated_locations: int
     looks_rounded: bool
-    time_resolution: str | None
     suggestions: list[str]
 
     def short(self) -> str:
@@ -104,7 +99,7 @@ def describe(events: Events) -> Description:
     coarse_dates = resolution in ("1 day", "1 week", "1 month", "1 year")
     if resolution and (coarse_dates or ties > count * _MANY_REPEATS):
         suggestions.append(f"times=interval times.resolution={shlex.quote(resolution)}")
-    return Description(facts, list(events.notes), ties, repeats, looks_rounded, resolution, suggestions)
+    return Description(facts, list(events.notes), looks_rounded, suggestions)
 
 
 def _lines(pairs: list[tuple[str, str]]) -> str:

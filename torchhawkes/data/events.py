@@ -21,8 +21,9 @@ from torchhawkes.data.units import METRES, SECONDS, unit_name
 from torchhawkes.errors import InputError
 
 if TYPE_CHECKING:
-    import pandas as pd
     import torch
+
+MIN_EVENTS = 3  # the fewest that can be fitted
 
 
 class Source(NamedTuple):
@@ -81,7 +82,9 @@ class Events:
         if hasattr(times, "columns"):
             if locations is not None or columns is not None or groups is not None:
                 raise InputError("to choose a DataFrame's columns, use read_events(frame, coords=, group=)")
-            read = Events.from_frame(times, time_unit=time_unit, space_unit=space_unit, window=window)
+            from torchhawkes.data.reading import read_events
+
+            read = read_events(times, time_unit=time_unit, space_unit=space_unit, window=window)
             vars(self).update(vars(read))
             return
         axis = TimeAxis(time_unit and unit_name(time_unit, SECONDS, "time_unit"))
@@ -110,13 +113,6 @@ class Events:
             source=None,
         )
         self._check()
-
-    @staticmethod
-    def from_frame(frame: pd.DataFrame, **options: Any) -> Events:
-        """Events from a DataFrame, with the options of `read_events`."""
-        from torchhawkes.data.reading import read_events
-
-        return read_events(frame, **options)
 
     @property
     def times(self) -> torch.Tensor:

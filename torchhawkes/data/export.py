@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import os
 import re
-from pathlib import Path
 from typing import TYPE_CHECKING
+
+from torchhawkes.data.storage import replacing
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -25,15 +26,11 @@ def write_table(frame: pd.DataFrame, path: str | os.PathLike[str]) -> None:
     for position, dtype in enumerate(frame.dtypes):
         if dtype.kind not in "biufMm":
             safe.isetitem(position, frame.iloc[:, position].astype(object).map(_as_text, na_action="ignore"))
-    partial = Path(f"{os.fspath(path)}.partial")
-    try:
+    with replacing(path) as partial:
         # With this line ending the csv module quotes cells that hold either kind of line break.
         safe.to_csv(
             partial, index=False, header=[_as_text(name) for name in frame.columns], lineterminator="\r\n"
         )
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
 
 
 def _as_text(value: object) -> str:

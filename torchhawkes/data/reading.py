@@ -12,7 +12,7 @@ import numpy as np
 from torchhawkes.data import roles
 from torchhawkes.data.columns import as_labels, find_column, listing, name_key
 from torchhawkes.data.dates import Dates
-from torchhawkes.data.events import Events, window_on_axis
+from torchhawkes.data.events import MIN_EVENTS, Events, window_on_axis
 from torchhawkes.data.filters import Selection, apply_filter, fill_blanks
 from torchhawkes.data.numbers import narrow
 from torchhawkes.data.places import coordinate_notes, read_coordinates
@@ -25,8 +25,6 @@ from torchhawkes.errors import InputError
 
 if TYPE_CHECKING:
     import pandas as pd
-
-MIN_EVENTS = 3
 
 
 def read_events(

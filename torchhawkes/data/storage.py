@@ -1,9 +1,11 @@
-"""Arrays and a JSON header in one .npz file that loads without pickle."""
+"""Files that are written whole or not at all, and arrays with a JSON header that load without pickle."""
 
 import json
 import os
 import zipfile
-from collections.abc import Mapping
+import zlib
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +16,38 @@ from torchhawkes.errors import InputError
 FORMAT_VERSION = 1
 
 
+@contextmanager
+def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
+    """Yield a path to write to, and move that file onto `path` once it is complete."""
+    path = Path(path)
+    partial = path.with_name(f".partial.{path.name}")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        yield partial
+        with partial.open("rb+") as file:
+            os.fsync(file.fileno())
+        partial.replace(path)
+    except OSError as error:
+        raise unwritable(path, error) from None
+    finally:
+        with suppress(OSError):
+            partial.unlink()
+    # This makes the rename outlast a power cut. Not every system can sync a folder.
+    with suppress(OSError):
+        descriptor = os.open(path.parent, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+
+
+def unwritable(path: Path, error: OSError) -> InputError:
+    return InputError(
+        f"Cannot write {path} ({error.strerror or error}). Nothing saved earlier is lost: make room or allow "
+        "writing there, then try again or resume the run."
+    )
+
+
 def save_arrays(
     path: str | os.PathLike[str], header: dict[str, Any], arrays: Mapping[str, np.ndarray]
 ) -> None:
@@ -21,15 +55,8 @@ def save_arrays(
     text = {name: array.tolist() for name, array in arrays.items() if array.dtype.kind == "O"}
     plain: dict[str, Any] = {name: array for name, array in arrays.items() if name not in text}
     encoded = json.dumps({"format_version": FORMAT_VERSION, **header, "text": text}).encode()
-    partial = Path(f"{os.fspath(path)}.partial")
-    try:
-        with partial.open("wb") as file:
-            np.savez_compressed(file, header=np.frombuffer(encoded, dtype=np.uint8), **plain)
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
+    with replacing(path) as partial, partial.open("wb") as file:
+        np.savez_compressed(file, header=np.frombuffer(encoded, dtype=np.uint8), **plain)
 
 
 def load_arrays(path: str | os.PathLike[str]) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
@@ -39,8 +66,8 @@ def load_arrays(path: str | os.PathLike[str]) -> tuple[dict[str, Any], dict[str,
             arrays = {name: archive[name] for name in archive.files}
         header = json.loads(arrays.pop("header").tobytes())
         version = header["format_version"]
-    except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile) as error:
-        raise InputError(f"{path} is missing, damaged or not a file of saved events ({error})") from None
+    except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile, zlib.error) as error:
+        raise InputError(f"{path} is missing, damaged or not one of torchhawkes' files ({error})") from None
     if version != FORMAT_VERSION:
         raise InputError(f"{path} has format version {version}, not {FORMAT_VERSION}; upgrade torchhawkes")
     return header, arrays | {name: np.array(text, dtype=object) for name, text in header["text"].items()}

@@ -1,5 +1,6 @@
 """The base of every part of a model: a module whose parameters are declared by name."""
 
+import inspect
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -30,6 +31,16 @@ class Rebuildable(nn.Module):
         module = super().__new__(cls)
         module.__dict__["_arguments"] = args, kwargs
         return module
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in self.__dict__:
+            # An option that is changed afterwards must be stored as it will be fitted.
+            signature = inspect.signature(self.__init__)  # type: ignore[misc]
+            if name in signature.parameters:
+                bound = signature.bind_partial(*self._arguments[0], **self._arguments[1])
+                bound.arguments[name] = value
+                self.__dict__["_arguments"] = bound.args, bound.kwargs
+        super().__setattr__(name, value)
 
 
 class Component(Rebuildable):

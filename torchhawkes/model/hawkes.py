@@ -70,7 +70,9 @@ class HawkesModel(nn.Module):
         if not isinstance(tolerance, Real) or not 0 <= tolerance < 1:
             raise InputError(f"tolerance must be at least 0 and below 1, not {tolerance!r}.")
         self.backend, self.tolerance, self.precision = backend, tolerance, precision
-        self.hawkes = bool(hawkes)
+        if not isinstance(hawkes, bool):
+            raise InputError(f"hawkes must be true or false, not {hawkes!r}.")
+        self.hawkes = hawkes
         self._layout: _Layout | None = None
 
     def log_likelihood(

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchhawkes.data.events import Events
+from torchhawkes.data.events import MIN_EVENTS, Events
 from torchhawkes.errors import InputError
 from torchhawkes.model.component import Component, declarations, raw_vector, substituted
 from torchhawkes.model.hawkes import HawkesModel, observed_history
@@ -19,7 +19,6 @@ from torchhawkes.model.rate import Engine, History
 from torchhawkes.model.resolution import cell_widths, smoother_scales, with_floor
 
 _ORDERED = {"trigger.space_scale": "background.space_scale", "trigger.time_scale": "background.time_scale"}
-_MIN_EVENTS = 3
 
 
 class Process(NamedTuple):
@@ -126,8 +125,8 @@ class Problem:
         rows = slice(None) if members is None else members
         times, locations = self.times[rows], self.reported[rows]
         whose = "The data have" if group is None else f"Group {group!r} has"
-        if len(times) < _MIN_EVENTS:
-            raise InputError(f"{whose} {len(times)} events, and a fit needs at least {_MIN_EVENTS}.")
+        if len(times) < MIN_EVENTS:
+            raise InputError(f"{whose} {len(times)} events, and a fit needs at least {MIN_EVENTS}.")
         if (times == times[0]).all():
             raise InputError(f"{whose} all events at one time, so none can explain another.")
         if (locations == locations[0]).all():

@@ -10,12 +10,12 @@ import os
 import re
 import zipfile
 from collections.abc import Mapping
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from torchhawkes.data.storage import replacing
 from torchhawkes.errors import InputError
 from torchhawkes.inference.hooks import Checkpoint
 from torchhawkes.inference.records import ChainRecord, EventRecord
@@ -33,29 +33,8 @@ class CheckpointStore:
         self.interval = interval
 
     def save(self, checkpoint: Checkpoint) -> None:
-        path = self._path(checkpoint.record.chain)
-        partial = path.with_suffix(".partial")
-        try:
-            self.folder.mkdir(parents=True, exist_ok=True)
-            with partial.open("wb") as file:
-                np.savez(file, **_to_arrays(checkpoint))
-                file.flush()
-                os.fsync(file.fileno())
-            partial.replace(path)
-        except OSError as error:
-            with suppress(OSError):
-                partial.unlink()
-            raise InputError(
-                f"Cannot write {path} ({error.strerror or error}); earlier checkpoints are intact, "
-                "so make room or allow writing there, then resume the run."
-            ) from error
-        # This makes the rename outlast a power cut. Not every system can sync a folder.
-        with suppress(OSError):
-            descriptor = os.open(self.folder, os.O_RDONLY)
-            try:
-                os.fsync(descriptor)
-            finally:
-                os.close(descriptor)
+        with replacing(self._path(checkpoint.record.chain)) as partial, partial.open("wb") as file:
+            np.savez(file, **_to_arrays(checkpoint))
 
     def load(self, chain: int) -> Checkpoint | None:
         path = self._path(chain)

@@ -1,7 +1,6 @@
 """Several fits side by side, and ranked on later events."""
 
 import os
-import textwrap
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -10,10 +9,10 @@ import numpy as np
 
 from torchhawkes.analysis.scores import check_holdout
 from torchhawkes.analysis.simulation import checked_seed
-from torchhawkes.analysis.tables import aligned, figure
+from torchhawkes.analysis.tables import aligned, figure, warning_text
 from torchhawkes.data.export import write_table
+from torchhawkes.data.storage import replacing
 from torchhawkes.errors import InputError
-from torchhawkes.runs.folder import replacing
 from torchhawkes.runs.holdout import obstacle, rank
 from torchhawkes.runs.posterior import Posterior
 from torchhawkes.runs.report import described_parts
@@ -90,15 +89,13 @@ class Comparison:
         from torchhawkes.runs.figures import save_posteriors
 
         folder = Path(folder)
-        with replacing(folder / "compare_parameters.csv") as partial:
-            write_table(self.parameters, partial)
+        write_table(self.parameters, folder / "compare_parameters.csv")
         with replacing(folder / "compare_parameters.png") as partial:
             save_posteriors(partial, self._panels, self._legend)
         if self.scores is None:
             (folder / "compare_scores.csv").unlink(missing_ok=True)
         else:
-            with replacing(folder / "compare_scores.csv") as partial:
-                write_table(self.scores, partial)
+            write_table(self.scores, folder / "compare_scores.csv")
 
     def __repr__(self) -> str:
         def cell(values: np.ndarray | None) -> str:
@@ -111,7 +108,7 @@ class Comparison:
             "\n".join(self._legend.values()),
             aligned([["median (95% interval)", *self._legend], *rows], left=1),
             *([] if self.scores is None else _ranking(self.scores)),
-            *(textwrap.fill(f"Warning: {text}", 100, subsequent_indent="  ") for text in self.warnings),
+            *(warning_text(text) for text in self.warnings),
         ]
         return "\n\n".join(blocks)
 

@@ -19,6 +19,7 @@ from loky import cpu_count
 from torchhawkes.analysis.crossval import compare_dimensions, pooled
 from torchhawkes.analysis.simulation import checked_seed
 from torchhawkes.data.events import Events
+from torchhawkes.data.storage import replacing
 from torchhawkes.errors import InputError
 from torchhawkes.inference.interrupts import deferred_interrupts
 from torchhawkes.inference.samplers import HMC, Sampler, check_count
@@ -28,7 +29,7 @@ from torchhawkes.model.locations.bmds import BMDS
 from torchhawkes.model.locations.bmds_places import Fold, place_labels
 from torchhawkes.model.problem import choose_device
 from torchhawkes.runs.crossval_job import Job
-from torchhawkes.runs.folder import LOCK, read_json, replacing, require_unused, write_json
+from torchhawkes.runs.folder import LOCK, read_json, require_unused, write_json
 from torchhawkes.runs.recipe import to_recipe
 from torchhawkes.runs.sampling import check_workers
 
@@ -212,5 +213,4 @@ def _write(table: "pd.DataFrame", folder: Path, title: str) -> None:
     with _turn(folder):
         with replacing(folder / "crossval.png") as file:
             figure.savefig(file, dpi=130)
-        with replacing(folder / "crossval.csv") as file:
-            write_table(table, file)
+        write_table(table, folder / "crossval.csv")

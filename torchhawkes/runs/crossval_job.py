@@ -25,7 +25,7 @@ from torchhawkes.model.locations.bmds import BMDS
 from torchhawkes.model.locations.bmds_places import Fold
 from torchhawkes.model.problem import Problem, choose_device
 from torchhawkes.runs.checkpoints import CheckpointStore
-from torchhawkes.runs.folder import locked, replacing
+from torchhawkes.runs.folder import locked
 from torchhawkes.runs.sampling import _threads
 
 
@@ -67,8 +67,7 @@ class Job:
             if stopped():
                 return
             header, scores = _score(problem, records)
-            with replacing(self.path) as file:
-                save_arrays(file, header, scores._asdict())
+            save_arrays(self.path, header, scores._asdict())
             shutil.rmtree(store.folder)
         send(f"dim {self.dim}, fold {self.fold.number}: lpd {scores.lpd.sum():,.1f}")
 

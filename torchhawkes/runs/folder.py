@@ -1,14 +1,14 @@
 """Writing to a run folder safely: one writer at a time, and every file whole or not at all."""
 
 import json
-import os
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 from filelock import FileLock, Timeout
 
+from torchhawkes.data.storage import replacing, unwritable
 from torchhawkes.errors import InputError
 
 FORMAT_VERSION = 1
@@ -27,7 +27,7 @@ def locked(folder: Path, *, new: bool = False) -> Iterator[None]:
     except Timeout:
         raise InputError(f"Another process is writing to {folder}: wait for it, or stop it.") from None
     except OSError as error:
-        raise _unwritable(folder, error) from None
+        raise unwritable(folder, error) from None
     try:
         if new:
             require_unused(folder)
@@ -45,23 +45,6 @@ def require_unused(folder: Path) -> None:
         raise InputError(f"{folder} exists and is not an empty folder: choose another out.")
 
 
-@contextmanager
-def replacing(path: Path) -> Iterator[Path]:
-    """Yield a path to write to, and move that file onto `path` once it is complete."""
-    partial = path.with_name(f".partial.{path.name}")
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        yield partial
-        with partial.open("rb+") as file:
-            os.fsync(file.fileno())
-        partial.replace(path)
-    except OSError as error:
-        raise _unwritable(path, error) from None
-    finally:
-        with suppress(OSError):
-            partial.unlink()
-
-
 def write_json(path: Path, content: dict[str, Any]) -> None:
     with replacing(path) as partial:
         text = json.dumps({"format_version": FORMAT_VERSION, **content}, indent=2)
@@ -77,10 +60,3 @@ def read_json(path: Path) -> dict[str, Any]:
     if version != FORMAT_VERSION:
         raise InputError(f"{path} has format version {version}, not {FORMAT_VERSION}: upgrade torchhawkes.")
     return content
-
-
-def _unwritable(path: Path, error: OSError) -> InputError:
-    return InputError(
-        f"Cannot write {path} ({error.strerror or error}). Nothing saved earlier is lost: make room or allow "
-        "writing there, then try again or resume the run."
-    )

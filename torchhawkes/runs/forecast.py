@@ -2,7 +2,6 @@
 
 import math
 import os
-import textwrap
 from numbers import Real
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -14,12 +13,13 @@ from torchhawkes.analysis.findings import amount
 from torchhawkes.analysis.forecast import grid_edges, simulate_futures
 from torchhawkes.analysis.plane import choose_plane
 from torchhawkes.analysis.states import problem_on_cpu
-from torchhawkes.analysis.tables import aligned, figure
+from torchhawkes.analysis.tables import aligned, figure, warning_text
 from torchhawkes.data.export import write_table
+from torchhawkes.data.storage import replacing
 from torchhawkes.errors import InputError
 from torchhawkes.inference.samplers import check_count
-from torchhawkes.runs.folder import replacing
 from torchhawkes.runs.run import Run
+from torchhawkes.runs.sampling import find_start
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -48,6 +48,7 @@ class Forecast:
         max_events: int | None,
         seed: int,
     ) -> None:
+        find_start(run)  # this refuses a model that has changed since the fit
         problem, self._events = run.problem, run.events
         if not problem.processes:
             raise InputError("A fit with hawkes=false has no process to forecast.")
@@ -75,8 +76,7 @@ class Forecast:
         from torchhawkes.runs.figures import save_forecast_map
 
         for name, table in (("counts", self.counts), ("map", self.grid)):
-            with replacing(Path(folder) / f"forecast_{name}.csv") as partial:
-                write_table(table, partial)
+            write_table(table, Path(folder) / f"forecast_{name}.csv")
         with replacing(Path(folder) / "forecast_map.png") as partial:
             save_forecast_map(partial, self._title(), self._plane, self._edges, self._futures.expected)
 
@@ -92,7 +92,7 @@ class Forecast:
             for row in last.to_dict("records")
         ]
         table = aligned([["", "mean", "median", "95% interval"], *rows], left=1)
-        doubts = [textwrap.fill(f"Warning: {text}", 100, subsequent_indent="  ") for text in self.warnings]
+        doubts = [warning_text(text) for text in self.warnings]
         return "\n\n".join([f"{self._title()}, from {len(self.totals):,} simulations", table, *doubts])
 
     def _title(self) -> str:

@@ -19,6 +19,7 @@ from torchhawkes.model.locations.exact import ExactPrior
 from torchhawkes.runs.fit import begin, load, proceed
 from torchhawkes.runs.posterior import Posterior
 from torchhawkes.runs.run import Run
+from torchhawkes.runs.sampling import find_start
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -59,6 +60,7 @@ def rank(
     places = true_places(prior, *splits[owner], seed)
     scores, expected, doubts = {}, {}, []
     for name, posterior in posteriors.items():
+        find_start(posterior._run)  # this refuses a model that has changed since the fit
         earlier, later = splits[name]
         if progress:
             print(

@@ -9,12 +9,12 @@ from pathlib import Path
 import numpy as np
 import yaml
 
-from torchhawkes.data.storage import load_arrays, save_arrays
+from torchhawkes.data.storage import load_arrays, replacing, save_arrays
 from torchhawkes.errors import InputError
 from torchhawkes.inference.hooks import Checkpoint
 from torchhawkes.runs.checkpoints import CheckpointStore
 from torchhawkes.runs.fit import finish
-from torchhawkes.runs.folder import locked, replacing, require_unused, write_json
+from torchhawkes.runs.folder import locked, require_unused, write_json
 from torchhawkes.runs.posterior import Posterior
 from torchhawkes.runs.recipe import to_recipe
 from torchhawkes.runs.run import Run, discard_inputs
@@ -101,8 +101,7 @@ def _write_inputs(runs: Sequence[Run], out: Path) -> None:
             shutil.copyfile(first.folder / "inputs" / name, partial)
     starts = [load_arrays(run.folder / "inputs" / "start.npz") for run in runs]
     positions = np.concatenate([arrays["positions"] for _, arrays in starts])
-    with replacing(out / "inputs" / "start.npz") as partial:
-        save_arrays(partial, starts[0][0], {"positions": positions})
+    save_arrays(out / "inputs" / "start.npz", starts[0][0], {"positions": positions})
     config = yaml.safe_load((first.folder / "config.yaml").read_text(encoding="utf-8"))
     config["merged"] = [str(run.folder) for run in runs]
     with replacing(out / "config.yaml") as partial:

@@ -16,10 +16,10 @@ from torchhawkes.analysis.parents import BACKGROUND
 from torchhawkes.analysis.residuals import exponential_test
 from torchhawkes.analysis.tables import event_table, summary_text
 from torchhawkes.data.events import Events
-from torchhawkes.data.storage import load_arrays, save_arrays
+from torchhawkes.data.storage import load_arrays, replacing, save_arrays
 from torchhawkes.errors import InputError
 from torchhawkes.model.hawkes import HawkesModel
-from torchhawkes.runs.folder import LOCK, locked, replacing, write_json
+from torchhawkes.runs.folder import LOCK, locked, write_json
 from torchhawkes.runs.forecast import Forecast
 from torchhawkes.runs.netcdf import to_tree, write_netcdf
 from torchhawkes.runs.run import Run
@@ -161,13 +161,13 @@ class Posterior:
     def _write_results(self, folder: Path) -> None:
         from torchhawkes.data.export import write_table
 
+        # An extended run must not look finished while its results are half old and half new.
+        (folder / "summary.json").unlink(missing_ok=True)
         with replacing(folder / "posterior.nc") as partial:
             write_netcdf(self._draws, partial)
-        with replacing(folder / "events.csv") as partial:
-            write_table(self.event_table(), partial)
+        write_table(self.event_table(), folder / "events.csv")
         if self._checks is not None:
-            with replacing(folder / "checks.npz") as partial:
-                save_arrays(partial, {}, self._checks._asdict())
+            save_arrays(folder / "checks.npz", {}, self._checks._asdict())
         # After all the results, as it marks the run as finished.
         write_json(folder / "summary.json", self._summary)
         try:

@@ -15,13 +15,13 @@ import torch
 
 from torchhawkes import __version__
 from torchhawkes.data.events import Events
-from torchhawkes.data.storage import load_arrays, save_arrays
+from torchhawkes.data.storage import load_arrays, replacing, save_arrays
 from torchhawkes.errors import InputError
 from torchhawkes.inference.samplers import Sampler
 from torchhawkes.model.hawkes import HawkesModel
 from torchhawkes.model.problem import Problem, choose_device
 from torchhawkes.runs.checkpoints import CheckpointStore
-from torchhawkes.runs.folder import read_json, replacing, write_json
+from torchhawkes.runs.folder import read_json, write_json
 from torchhawkes.runs.recipe import from_recipe, to_recipe
 
 
@@ -54,10 +54,8 @@ class Run:
         arrays = {"given": problem.given.cpu().numpy(), "reported": problem.reported.cpu().numpy()}
         recipes = {"model": to_recipe(model, arrays), "sampler": to_recipe(sampler, arrays), **settings}
         try:
-            with replacing(folder / "inputs" / "events.npz") as partial:
-                problem.events.save(partial)
-            with replacing(folder / "inputs" / "model.npz") as partial:
-                save_arrays(partial, {}, arrays)
+            problem.events.save(folder / "inputs" / "events.npz")
+            save_arrays(folder / "inputs" / "model.npz", {}, arrays)
             with replacing(folder / "config.yaml") as partial:
                 partial.write_text(yaml.safe_dump(config or recipes, sort_keys=False), encoding="utf-8")
             fingerprint = problem.events.fingerprint()

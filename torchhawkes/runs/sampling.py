@@ -20,7 +20,6 @@ from torchhawkes.inference.records import ChainRecord
 from torchhawkes.inference.samplers import check_count
 from torchhawkes.inference.workers import Workers
 from torchhawkes.model.joint import JointDensity
-from torchhawkes.runs.folder import replacing
 from torchhawkes.runs.progress import ProgressMonitor
 from torchhawkes.runs.run import Run
 from torchhawkes.runs.tensorboard import TensorBoardMonitor
@@ -76,8 +75,7 @@ def _start(run: Run) -> Start:
         modes, raw = find_modes(problem, run.manifest["searches"], seed)
         positions = torch.stack(starting_positions(problem, raw, run.sampler.chains, seed))
         header = {"modes": [mode._asdict() for mode in modes], "log_density": _log_density(run, positions[0])}
-        with replacing(path) as file:
-            save_arrays(file, header, {"positions": positions.cpu().numpy()})
+        save_arrays(path, header, {"positions": positions.cpu().numpy()})
         return Start(modes, [position.clone() for position in positions])
     header, arrays = load_arrays(path)
     starts = [torch.tensor(row, device=problem.device) for row in arrays["positions"]]
