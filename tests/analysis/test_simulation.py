@@ -3,6 +3,7 @@ import pytest
 from scipy import stats
 
 import torchhawkes as th
+from tests.model.parts import PlainTrigger
 from torchhawkes.analysis import simulation
 
 
@@ -33,3 +34,8 @@ def test_an_explosion_is_an_error(monkeypatch):
     monkeypatch.setattr(simulation, "_MAX_EVENTS", 10_000)
     with pytest.raises(th.InputError, match="explodes"):
         th.simulate(th.ExpGaussianTrigger(2, 0.3, 0.1), 100)
+
+
+def test_a_changed_kernel_with_an_inherited_simulator_draws_a_warning():
+    with pytest.warns(UserWarning, match="PlainTrigger changes log_kernel but inherits sample"):
+        th.simulate(PlainTrigger(0.5, 0.3, 2.0), 20)

@@ -12,9 +12,9 @@ from torchhawkes.model.problem import Problem
 VALUES = [0.7, 1.0, 5.0, 0.3, 0.2, 0.5]
 
 
-def warnings_for(change=lambda draws: None, modes=(), priors=None):
+def warnings_for(change=lambda draws: None, modes=(), **parts):
     """Summarise draws that are independent and tight, once `change` has spoilt them."""
-    problem = Problem(th.HawkesModel(priors=priors), scattered().subset(np.arange(30) != 2))
+    problem = Problem(th.HawkesModel(**parts), scattered().subset(np.arange(30) != 2))
     rng = np.random.default_rng(0)
     noise = np.exp(0.05 * rng.normal(size=(6, 4, 500)))
     parameters = {name: v * n for name, v, n in zip(problem.space.names, VALUES, noise, strict=True)}
@@ -44,7 +44,7 @@ def diverge(draws):
 
 
 def test_a_sound_fit_has_no_warnings():
-    assert warnings_for(modes=[mode(), mode(40, 3)]) == []
+    assert warnings_for(modes=[mode(), mode(40, 3)], locations=th.BoxPrior(1)) == []
 
 
 @pytest.mark.parametrize(
@@ -53,6 +53,7 @@ def test_a_sound_fit_has_no_warnings():
         ({"change": shift(1.03)}, "not fully mixed: trigger.weight"),
         ({"change": shift(2)}, "The chains disagree"),
         ({"change": repeat}, "draws of trigger.weight are worth only"),
+        ({"locations": th.BoxPrior(4)}, "draws them into clumps"),
         ({"change": diverge}, "3 of 2000 transitions diverged"),
         (
             {"modes": [mode(), mode(4, 3)]},

@@ -55,3 +55,10 @@ def test_chains_start_apart_and_inside_the_constraints_even_from_an_edge():
     raw = torch.tensor([0.5, 0.3, 20, 0.4, 0.3, 20], dtype=torch.float64).log()
     starts = torch.stack(starting_positions(problem, raw, 4, seed=0))
     assert starts.isfinite().all() and (starts.std(0) > 0).all()
+
+
+def test_many_events_at_a_few_places_are_found_to_collapse(monkeypatch):
+    monkeypatch.setattr(modes, "_PATCH_EVENTS", 50)
+    rng = np.random.default_rng(0)
+    events = th.Events(rng.uniform(0, 100, 240), np.repeat([[0, 0], [5, 0], [0, 7]], 80, axis=0))
+    assert "trigger.space_scale" in search(events, searches=2).modes[0].collapsed

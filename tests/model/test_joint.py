@@ -5,6 +5,7 @@ from scipy import stats
 
 import torchhawkes as th
 from tests.model.parts import scattered
+from torchhawkes.model.gaussian import log_gaussian
 from torchhawkes.model.joint import JointDensity
 from torchhawkes.model.problem import Problem
 
@@ -139,3 +140,42 @@ def test_groups_are_independent_processes_with_their_own_windows():
 def test_bad_options_are_named(build, message):
     with pytest.raises(th.InputError, match=message):
         Problem(th.HawkesModel(**build()), scattered())
+
+
+class Weibull(th.ExpGaussianTrigger):
+    """Below a shape of 1, its integral has no gradient at lag 0, which the last event always has."""
+
+    def log_kernel(self, lag, offset, marks):
+        scaled = lag / self.time_scale
+        in_time = (0.5 * self.weight / self.time_scale).log() - 0.5 * scaled.log() - scaled**0.5
+        return in_time + log_gaussian(offset, self.space_scale)
+
+    def kernel_integral(self, lag, marks):
+        return -self.weight * torch.expm1(-((lag / self.time_scale) ** 0.5))
+
+
+class Homogeneous(th.Background):
+    def __init__(self):
+        super().__init__()
+        self.declare("rate")
+
+    def log_rate(self, times, locations, history):
+        return self.rate.log().expand(1)
+
+    def integral(self, until, history):
+        return 10 * self.rate * (until - history.start)
+
+
+@pytest.mark.parametrize("parts", [{"trigger": Weibull()}, {"background": Homogeneous()}])
+def test_users_formulas_have_gradients_when_exact_and_when_steering(parts):
+    problem = Problem(th.HawkesModel(**parts), scattered(12))
+    position = random_position(problem)
+    density = JointDensity(problem, position)
+    expected = differences(lambda point: density(point)[0], position)
+    torch.testing.assert_close(density(position)[1], expected, rtol=1e-6, atol=1e-6)
+    torch.testing.assert_close(density.surrogate()(position)[1], expected, rtol=0.01, atol=0.01)
+
+
+def test_an_attribute_cannot_hide_a_parameter():
+    with pytest.raises(th.InputError, match="would hide"):
+        th.ExpGaussianTrigger().declare("reach")

@@ -1,10 +1,12 @@
-"""Warnings, in plain words, about what data known only by district or by interval cannot show."""
+"""Warnings, in plain words, about what coarse locations and times cannot show."""
 
 from collections.abc import Iterator
 
 import numpy as np
+import torch
 
 from torchhawkes.analysis.draws import Draws
+from torchhawkes.model.locations.bmds import BMDS
 from torchhawkes.model.problem import Problem, Process
 from torchhawkes.model.resolution import cell_widths, finest, smoother_scales
 
@@ -20,8 +22,12 @@ _CELLS = {"space": "regions", "time": "intervals"}
 
 def coarse_warnings(problem: Problem, draws: Draws) -> list[str]:
     """Return warnings about scales below the resolution of the data."""
-    unresolved = [text for process in problem.processes for text in _unresolved(problem, process, draws)]
-    return [*unresolved, *_finer_times(problem)]
+    warnings: list[str] = []
+    for process in problem.processes:
+        warnings += _unresolved(problem, process, draws)
+        if not np.median(cell_widths(problem.prior, None, process.members).get("space", 0.0)):
+            warnings += _gathered(problem, process, draws)
+    return [*warnings, *_finer_times(problem)]
 
 
 def _unresolved(problem: Problem, process: Process, draws: Draws) -> Iterator[str]:
@@ -43,18 +49,35 @@ def _unresolved(problem: Problem, process: Process, draws: Draws) -> Iterator[st
         if own_name not in smoother_scales(problem.model.background):
             continue
         if median < _SHORT_SMOOTHER * (width := np.median(widths)):
-            yield (
-                f"{name} ({median:.3g}) is well below the width of the events' {cells} ({width:.3g}). The "
-                "background is built from the events, and at such a scale it draws them into clumps that "
-                "the data do not show. Do not trust this fit: hold the scale near that width with a narrow "
-                f"priors.{own_name}."
-            )
+            yield _clumps(name, own_name, median, cells, width)
         elif median < width:
             yield (
                 f"{name} ({median:.3g}) is about as small as the events' {cells} ({width:.3g}) allow, so "
                 "they set it more than the data do. Finer structure in the background cannot be seen, and "
                 "may be put down to the trigger."
             )
+
+
+def _gathered(problem: Problem, process: Process, draws: Draws) -> Iterator[str]:
+    """Watch boxes, discs and errors for the same clumps as regions. They have no floor to prevent them."""
+    own_name = "background.space_scale"
+    if isinstance(problem.prior, BMDS) or own_name not in smoother_scales(problem.model.background):
+        return
+    medians = [np.median(draws.parameters[name]) for name in problem.space.names]
+    raw = problem.space.from_values(problem.given.new_tensor(medians))
+    offsets = problem.place(problem.prior._start(torch.Generator().manual_seed(0)), raw) - problem.reported
+    width = 4 * process.take(offsets).abs().median().item()  # for a box, its full width
+    name = own_name if process.group is None else f"{process.group}.{own_name}"
+    if (median := np.median(draws.parameters[name])) < _SHORT_SMOOTHER * width:
+        yield _clumps(name, own_name, median, "uncertainty", width)
+
+
+def _clumps(name: str, own_name: str, median: float, cells: str, width: float) -> str:
+    return (
+        f"{name} ({median:.3g}) is well below the width of the events' {cells} ({width:.3g}). The "
+        "background is built from the events, and at such a scale it draws them into clumps that the data "
+        f"do not show. Do not trust this fit: hold the scale near that width with a narrow priors.{own_name}."
+    )
 
 
 def _finer_times(problem: Problem) -> Iterator[str]:

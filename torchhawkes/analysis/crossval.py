@@ -87,7 +87,7 @@ def compare_dimensions(dims: Sequence[int], scores_of: Callable[[int], Scores]) 
         {
             "dim": dim,
             "lpd": scores.lpd.sum(),
-            "se": standard_error(scores.lpd, scores.counts),
+            "lpd_se": standard_error(scores.lpd, scores.counts),
             "difference": (scores.lpd - best.lpd).sum(),
             "difference_se": standard_error(scores.lpd - best.lpd, scores.counts),
             "held_out": round(scores.counts.sum()),

@@ -1,6 +1,7 @@
 """Simulation by the cluster algorithm: background events, then each generation's children."""
 
 import copy
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from numbers import Integral, Real
@@ -13,7 +14,7 @@ from torch import Tensor
 from torchhawkes.data.events import Events
 from torchhawkes.errors import InputError
 from torchhawkes.model.component import require_values
-from torchhawkes.model.rate import Marks
+from torchhawkes.model.rate import Marks, Rate
 from torchhawkes.model.triggers.base import Trigger
 
 _MAX_EVENTS = 5_000_000
@@ -57,6 +58,8 @@ def simulate(
         raise InputError(
             f"The process passed {_MAX_EVENTS:,} events: it explodes. Lower the trigger's weight."
         )
+    for doubt in sampling_doubts(trigger):
+        warnings.warn(doubt, stacklevel=2)
     order = drawn.times.argsort(stable=True)
     parents = drawn.parents[order]
     true = drawn.locations[order]
@@ -71,6 +74,20 @@ def simulate(
         space_unit=seeds.space_unit,
         window=window,
     )
+
+
+def sampling_doubts(*parts: Rate) -> list[str]:
+    """Warn of components that change a formula but keep the `sample` that was written for the old one."""
+    doubts = []
+    for part in parts:
+        formula = "log_kernel" if isinstance(part, Trigger) else "log_rate"
+        nearest = next(kind for kind in type(part).__mro__ if {"sample", formula} & vars(kind).keys())
+        if "sample" not in vars(nearest):
+            doubts.append(
+                f"{nearest.__name__} changes {formula} but inherits sample, so simulated events may follow "
+                "the old formula. torchhawkes.testing checks whether they agree."
+            )
+    return doubts
 
 
 @contextmanager

@@ -13,7 +13,7 @@ _OPTIONS = ("dims", "folds", "fold", "pairs", "seed", "searches", "workers", "th
 _FORMATS = {
     "dim": "d",
     "lpd": ",.1f",
-    "se": ",.1f",
+    "lpd_se": ",.1f",
     "difference": ",.1f",
     "difference_se": ",.1f",
     "sigma": ".4g",

@@ -2,12 +2,14 @@
 
 import dataclasses
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.distributions import Distribution
 
 from torchhawkes.errors import InputError
 from torchhawkes.inference.hooks import Batch, Checkpoint, Store
@@ -21,6 +23,22 @@ _EVENT_REPORTS = 10
 # A chain samples for at least this many times as long as its last save took. However large checkpoints
 # grow, their total cost is then a small fixed share of the run.
 _WORK_PER_SAVE = 50
+
+
+@contextmanager
+def torch_settings(threads: int) -> Iterator[None]:
+    """Set torch up for searching or sampling, and put its settings back afterwards."""
+    before, validates = torch.get_num_threads(), Distribution._validate_args
+    # The thread count changes the order of sums, and with it the draws.
+    torch.set_num_threads(threads)
+    # A diverging trajectory may hand a user's distribution a scale of 0. That calls for NaN, not an error.
+    Distribution.set_default_validate_args(False)
+    try:
+        with torch.no_grad():
+            yield
+    finally:
+        torch.set_num_threads(before)
+        Distribution.set_default_validate_args(validates)
 
 
 @dataclass(frozen=True)
@@ -55,14 +73,8 @@ class Chain:
 
     def __call__(self, send: Callable[[Batch], None], stopped: Callable[[], bool]) -> ChainRecord:
         """Sample until the end or until `stopped()`, and save either way."""
-        threads = torch.get_num_threads()
-        # The thread count changes the order of sums, and with it the draws.
-        torch.set_num_threads(self.threads)
-        try:
-            with torch.no_grad():
-                return self._run(send, stopped)
-        finally:
-            torch.set_num_threads(threads)
+        with torch_settings(self.threads):
+            return self._run(send, stopped)
 
     def _run(self, send: Callable[[Batch], None], stopped: Callable[[], bool]) -> ChainRecord:
         target = self.make_target()

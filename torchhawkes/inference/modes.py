@@ -144,6 +144,9 @@ def _patch(history: History) -> History:
     radii = torch.stack([(locations - p).norm(dim=1).kthvalue(_PATCH_EVENTS).values for p in probes])
     centre = probes[radii.median(0).indices]
     rows = (locations - centre).norm(dim=1).topk(_PATCH_EVENTS, largest=False).indices
+    if (locations[rows] == centre).all():
+        # One location shows nothing of the spatial scales.
+        rows = torch.arange(0, len(locations), len(locations) // _PATCH_EVENTS, device=rows.device)
     marks = {name: values[rows] for name, values in history.marks.items()}
     return History(history.times[rows], locations[rows], history.start, history.end, marks)
 

@@ -13,6 +13,7 @@ from torchhawkes.inference.samplers import GradientSampler, Sampler
 from torchhawkes.inference.target import LogDensity, Target
 from torchhawkes.model.joint import JointDensity
 from torchhawkes.model.locations.bmds import BMDS
+from torchhawkes.model.locations.bmds_geometry import sum_by_index
 from torchhawkes.model.problem import Problem
 
 
@@ -72,8 +73,7 @@ class _Stretch:
         return own if self._bounds is None else logsigmoid(own) + position[self._bounds]
 
     def _by_process(self, rows: Tensor) -> Tensor:
-        sums = rows.new_zeros(len(self._scales) + 1)
-        return sums.index_add_(0, self._owners, rows @ rows.new_ones(rows.shape[1]))[:-1]
+        return sum_by_index(rows @ rows.new_ones(rows.shape[1]), self._owners, len(self._scales) + 1)[:-1]
 
 
 class NonCentred:

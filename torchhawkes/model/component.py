@@ -70,6 +70,8 @@ class Component(Rebuildable):
         """
         if unit not in ("space", "time", None):
             raise InputError(f"The unit of {name} must be 'space', 'time' or None, not {unit!r}.")
+        if name in vars(self) or hasattr(type(self), name):
+            raise InputError(f"{type(self).__name__}.{name} would hide the parameter {name!r}: rename one.")
         self.register_parameter(f"raw_{name}", nn.Parameter(torch.tensor(math.nan, dtype=torch.float64)))
         self._declared[name] = Declaration(unit, positive, prior)
         if value is not None:

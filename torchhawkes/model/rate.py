@@ -97,7 +97,7 @@ class ChunkedTerm:
         for index, rows in enumerate(row_chunks(len(shares), history)):
             with torch.enable_grad(), substituted(self._rate, raw):
                 log_rates = self._rate.log_rate(history.times[rows], locations[rows], history)
-                total = shares[rows].dot(log_rates.clamp(min=LOG_ZERO))
+                total = (shares[rows] * log_rates.double().clamp(min=LOG_ZERO)).sum()
                 if index == 0:
                     total = total - self._integral(history)
                 if total.requires_grad:

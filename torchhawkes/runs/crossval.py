@@ -171,7 +171,7 @@ def _run(jobs: list[Job], workers: int, progress: bool) -> None:
 def _table(jobs: dict[int, list[Job]]) -> "pd.DataFrame":
     import pandas as pd
 
-    columns = ["dim", "lpd", "se", "difference", "difference_se", "held_out", "sigma", "r_hat", "draws"]
+    columns = ["dim", "lpd", "lpd_se", "difference", "difference_se", "held_out", "sigma", "r_hat", "draws"]
     if not jobs:
         return pd.DataFrame(columns=columns)
     rows = compare_dimensions(list(jobs), lambda dim: pooled([job.result()[1] for job in jobs[dim]]))
@@ -204,7 +204,7 @@ def _write(table: "pd.DataFrame", folder: Path, title: str) -> None:
     from torchhawkes.data.export import write_table
 
     figure = Figure(figsize=(9, 3.6), layout="constrained")
-    panels = [("lpd", "se", "lpd"), ("difference", "difference_se", "lpd less that of the best")]
+    panels = [("lpd", "lpd_se", "lpd"), ("difference", "difference_se", "lpd less that of the best")]
     for axes, (value, error, label) in zip(figure.subplots(1, 2), panels, strict=True):
         axes.errorbar(table["dim"], table[value], table[error], marker="o", capsize=3)
         axes.set(xlabel="latent dimension", ylabel=label, xticks=table["dim"])

@@ -3,6 +3,7 @@
 import textwrap
 from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from matplotlib import rc_context
@@ -15,7 +16,7 @@ from torchhawkes.analysis.plane import Plane
 from torchhawkes.runs.report_charts import COLOURS
 
 # Users' names may hold dollar signs, which matplotlib would read as mathematics.
-_STYLE = {"text.parse_math": False, "font.size": 9, "axes.spines.top": False, "axes.spines.right": False}
+_STYLE: Any = {"text.parse_math": False, "font.size": 9, "axes.spines.top": False, "axes.spines.right": False}
 _COLUMNS = 3
 
 
@@ -42,7 +43,7 @@ def save_posteriors(
     path: Path, panels: Mapping[str, Mapping[str, np.ndarray]], legend: Mapping[str, str]
 ) -> None:
     """Draw a panel for each parameter, with a density for each run that has it."""
-    styles = {
+    styles: dict[str, dict[str, Any]] = {
         run: {"color": COLOURS[i % len(COLOURS)], "linestyle": ("-", "--", ":")[i // len(COLOURS) % 3]}
         for i, run in enumerate(legend)
     }

@@ -12,6 +12,7 @@ from torchhawkes.analysis.draws import Draws
 from torchhawkes.analysis.findings import amount
 from torchhawkes.analysis.forecast import grid_edges, simulate_futures
 from torchhawkes.analysis.plane import choose_plane
+from torchhawkes.analysis.simulation import sampling_doubts
 from torchhawkes.analysis.states import problem_on_cpu
 from torchhawkes.analysis.tables import aligned, figure, warning_text
 from torchhawkes.data.export import write_table
@@ -69,7 +70,9 @@ class Forecast:
         self.totals, self.capped = self._futures.counts[..., -1].sum(1), self._futures.capped
         self.counts = self._count_table([process.group for process in problem.processes])
         self.grid = self._grid_table()
-        self.warnings = self._warnings(max_events)
+        self.warnings = self._warnings(max_events) + sampling_doubts(
+            problem.model.background, problem.model.trigger
+        )
 
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Write forecast_counts.csv, forecast_map.csv and forecast_map.png, over any earlier ones."""

@@ -3,6 +3,7 @@
 import hashlib
 import json
 import os
+import re
 import sys
 from collections.abc import Mapping
 from typing import TYPE_CHECKING
@@ -112,5 +113,8 @@ def _location_priors(posteriors: Mapping[str, Posterior]) -> dict[str, tuple[str
         if "locations" in posterior._draws.events:
             recipe = run.manifest["model"]["kwargs"]["locations"]
             given = {key: value for key, value in recipe["kwargs"].items() if value is not None}
-            priors[json.dumps({**recipe, "kwargs": given}, sort_keys=True)] = name, run.model.locations
+            key = json.dumps({**recipe, "kwargs": given}, sort_keys=True)
+            # A recipe only names its arrays, such as a mask's outline.
+            key += str([run.arrays[array].tolist() for array in re.findall(r'"array": "(\w+)"', key)])
+            priors[key] = name, run.model.locations
     return priors

@@ -1,10 +1,9 @@
 """Taking a run from wherever it stands to its last draw: the search for modes, then the chains."""
 
 import math
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from loky import cpu_count
@@ -12,6 +11,7 @@ from torch import Tensor
 
 from torchhawkes.data.storage import load_arrays, save_arrays
 from torchhawkes.errors import InputError
+from torchhawkes.inference.chain import torch_settings
 from torchhawkes.inference.chains import run_chains
 from torchhawkes.inference.hooks import Monitor
 from torchhawkes.inference.modes import Mode, find_modes, starting_positions
@@ -65,7 +65,7 @@ def check_workers(workers: int | None) -> None:
 
 def find_start(run: Run) -> Start:
     """Find where the chains start, or read that back and make sure that the model is still the same."""
-    with _threads(run.manifest["threads"]), torch.no_grad():
+    with torch_settings(run.manifest["threads"]):
         return _start(run)
 
 
@@ -74,7 +74,10 @@ def _start(run: Run) -> Start:
     if not path.exists():
         modes, raw = find_modes(problem, run.manifest["searches"], seed)
         positions = torch.stack(starting_positions(problem, raw, run.sampler.chains, seed))
-        header = {"modes": [mode._asdict() for mode in modes], "log_density": _log_density(run, positions[0])}
+        header: dict[str, Any] = {
+            "modes": [mode._asdict() for mode in modes],
+            "log_density": _log_density(run, positions[0]),
+        }
         save_arrays(path, header, {"positions": positions.cpu().numpy()})
         return Start(modes, [position.clone() for position in positions])
     header, arrays = load_arrays(path)
@@ -91,14 +94,3 @@ def _start(run: Run) -> Start:
 def _log_density(run: Run, position: Tensor) -> float:
     position = position.clone()
     return JointDensity(run.problem, position)(position)[0].item()
-
-
-@contextmanager
-def _threads(count: int) -> Iterator[None]:
-    """The thread count changes the order of sums, so the same seed needs the same count on any machine."""
-    before = torch.get_num_threads()
-    torch.set_num_threads(count)
-    try:
-        yield
-    finally:
-        torch.set_num_threads(before)

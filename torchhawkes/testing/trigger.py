@@ -100,12 +100,10 @@ class _Check:
         comparisons.require_gradients(
             what, trigger, lambda offsets: trigger.log_kernel(lags, offsets, marks), offsets, "offset", step
         )
-        # Every data set has a last event, at lag 0 from the end of its window.
-        spans = torch.cat([lags[1:], lags.new_zeros(1)])
         comparisons.require_gradients(
             f"{self._name}.kernel_integral",
             trigger,
-            lambda _: trigger.kernel_integral(spans, marks),
+            lambda _: trigger.kernel_integral(lags, marks),
             lags,
             "",
             0.0,

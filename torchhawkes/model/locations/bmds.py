@@ -65,8 +65,11 @@ class BMDS(LocationPrior):
             raise InputError(f"locations.dim must be a whole number of at least 1, not {dim!r}.")
         if not isinstance(drop_unknown, bool):
             raise InputError(f"locations.drop_unknown must be true or false, not {drop_unknown!r}.")
-        self.dim, self.place, self.drop_unknown = int(dim), place, drop_unknown
-        self._distances = table = _subtracted(_as_distances(distances), subtract)
+        self.dim: int = int(dim)
+        self.place: str | None = place
+        self.drop_unknown: bool = drop_unknown
+        table = _subtracted(_as_distances(distances), subtract)
+        self._distances: Distances = table
         self.declare("sigma", sigma, unit="space")
         # A run folder then holds the table itself, and outlives the file.
         saved = {"labels": table.labels, "matrix": table.matrix}
@@ -106,6 +109,9 @@ class BMDS(LocationPrior):
                 f"The table has {unknown} ({(~known).sum():,} events): add them, or leave those events out "
                 "with locations.drop_unknown=true."
             )
+        if column not in events.columns and not known.all():
+            # The events were matched by their order, which dropping some would break.
+            events = events._with(columns={**events.columns, column: labels.astype(object)})
         events = events.subset(known, unknown)
         if not events.coordinate_names:
             return events

@@ -5,6 +5,12 @@ import torch
 from torch import Tensor, nn
 
 
+def sum_by_index(values: Tensor, index: Tensor, count: int) -> Tensor:
+    """Add up the rows that share an index, in an order that repeats: on CUDA, `index_add_`'s does not."""
+    sums = values.new_zeros(count, *values.shape[1:])
+    return sums.index_add_(0, index, values) if values.is_cpu else sums.index_put_((index,), values, True)
+
+
 class Cells(nn.Module):
     """An orthogonal change of coordinates that parts where a cell of events is from what shape it has.
 
@@ -29,7 +35,7 @@ class Cells(nn.Module):
         self._count = len(sizes)
 
     def forward(self, rows: Tensor) -> Tensor:
-        sums = rows.new_zeros(self._count, rows.shape[1]).index_add_(0, self._cells, rows * self._normal)
+        sums = sum_by_index(rows * self._normal, self._cells, self._count)
         return torch.addcmul(rows, self._normal, sums.index_select(0, self._cells), value=-1)
 
 

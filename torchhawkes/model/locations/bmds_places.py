@@ -46,6 +46,8 @@ def place_labels(events: Events, distances: Distances, column: str | None) -> tu
     columns = {
         name: events.labels(name) for name in events.columns if name not in events.roles.get("time", [])
     }
+    if numbered and "event" in columns and np.isin(columns["event"], known).all():
+        return "event", columns["event"]
     matches = {name: np.isin(known, labels).sum() for name, labels in columns.items()}
     # Any column of counts holds some small numbers, so numbers must match in full to be taken for labels.
     most = max([*matches.values(), len(known) if numbered else 2])
@@ -53,7 +55,13 @@ def place_labels(events: Events, distances: Distances, column: str | None) -> tu
     if any(not np.array_equal(columns[name], columns[best[0]]) for name in best[1:]):
         raise InputError(f"The places could be in {listing(best)}: choose with locations.place=COLUMN.")
     if best:
-        return best[0], columns[best[0]]
+        labels = columns[best[0]]
+        if numbered and len(known) == len(events) and list(labels) != sorted(known, key=int):
+            raise InputError(
+                f"The table's rows could follow the events' order or the column {best[0]!r}: name the column "
+                "that holds their numbers with locations.place=COLUMN."
+            )
+        return best[0], labels
     for first in (0, 1):
         in_order = np.arange(first, first + len(events)).astype(str)
         if set(in_order) == set(known):

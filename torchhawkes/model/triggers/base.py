@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchhawkes.model.component import inherits
 from torchhawkes.model.rate import LOG_ZERO, Engine, History, Marks, Rate, Term
-from torchhawkes.model.triggers.listed import ListedTerm
+from torchhawkes.model.triggers.listed import ListedTerm, children_within
 
 
 class Trigger(Rate):
@@ -25,7 +25,7 @@ class Trigger(Rate):
         raise NotImplementedError(f"{type(self).__name__} must define log_kernel")
 
     def kernel_integral(self, lag: Tensor, marks: Marks) -> Tensor:
-        """Return the expected number of children, anywhere in space, within `lag` ≥ 0 of their parent."""
+        """Return the expected number of children, anywhere in space, within `lag` > 0 of their parent."""
         raise NotImplementedError(f"{type(self).__name__} must define kernel_integral")
 
     def reach(self, log_level: Tensor, dim: int, marks: Marks) -> tuple[Tensor | float, Tensor | float]:
@@ -47,7 +47,7 @@ class Trigger(Rate):
         return pair_log_rates(self, times, locations, history).logsumexp(1)
 
     def integral(self, until: Tensor, history: History) -> Tensor:
-        return self.kernel_integral((until[:, None] - history.times).clamp(min=0), history.marks).sum(1)
+        return children_within(self, until[:, None] - history.times, history.marks).sum(1)
 
     def _term(self, raw: Tensor, history: History, engine: Engine) -> Term:
         if not inherits(self, Trigger, "log_rate", "integral"):

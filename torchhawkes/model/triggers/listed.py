@@ -32,6 +32,12 @@ def _gradients(outputs: Sequence[tuple[Tensor, Tensor]], inputs: Sequence[Tensor
     return torch.autograd.grad(values, inputs, weights, materialize_grads=True)
 
 
+def children_within(trigger: "Trigger", lag: Tensor, marks: Marks) -> Tensor:
+    """Return `kernel_integral`, and 0 where the lag is not positive: at 0, a power or log has no gradient."""
+    later = lag > 0
+    return torch.where(later, trigger.kernel_integral(torch.where(later, lag, 1.0), marks), 0.0)
+
+
 class ListedTerm:
     """A `Term` in which autograd sees the kernel alone: listing, summing and scattering are done by hand."""
 
@@ -67,7 +73,7 @@ class ListedTerm:
             with torch.no_grad():
                 limits = reaches(self._trigger, history, self._log_floor, self._tolerance)
             self._pairs.aim(history.times, history.locations, *limits)
-            self._masses = self._trigger.kernel_integral(history.end - history.times, history.marks)
+            self._masses = children_within(self._trigger, history.end - history.times, history.marks)
             for chunk in self._pairs.chunks(dtype):
                 terms = self._evaluate(chunk, log_rates)
                 if room > 0:

@@ -58,7 +58,9 @@ class SeparableTrigger(Trigger):
                 )
         if isinstance(dim, bool) or not isinstance(dim, Integral) or dim < 1:
             raise InputError(f"trigger.dim must be a whole number of at least 1, not {dim!r}.")
-        self.time, self.space, self.dim = time, space, dim
+        self.time: str = time
+        self.space: str = space
+        self.dim: int = int(dim)
         self.declare("weight", weight)
         self.declare("space_scale", space_scale, unit="space")
         self.declare("time_scale", time_scale, unit="time")

@@ -38,7 +38,7 @@ class SeparableTerm:
             self._centred = locations - locations[0]
             locations = self._centred @ value_of(self._whitening).T
 
-        parts = [None if part is None else value_of(part) for part in self._decays]
+        parts: list[Any] = [None if part is None else value_of(part) for part in self._decays]
         floor = np.full(len(times), -np.inf) if log_floor is None else log_floor.numpy()
         drops: Any = Taped(np.max(parts[0]) - negligible_levels(floor, self._tolerance))
         reaches = Decays._make(None if part is None else Taped(part) for part in parts).reach(drops)

@@ -70,8 +70,11 @@ class SteeringTerm:
                 limits = [x if np.shape(x) == times.shape else np.full(len(times), x, float) for x in limits]
                 tape.clear()
             self._pairs.aim(times, locations, *limits)
-            masses = trigger.kernel_integral(_constant(history.end - times), _constant(marks))
-            pull_back(tape, [(masses, np.full(len(times), -1.0))])
+            # As in `children_within`, an event at the window's very end is kept from the formula.
+            early = times < history.end
+            spans = np.where(early, history.end - times, 1.0)
+            masses = trigger.kernel_integral(_constant(spans), _constant(marks))
+            pull_back(tape, [(masses, -1.0 * early)])
             for chunk in self._pairs.chunks(np.float64):
                 offsets: Any = Taped(chunk.offsets, tape)
                 own = {name: column[chunk.parents] for name, column in marks.items()}
@@ -83,7 +86,7 @@ class SteeringTerm:
                 if offsets.gradient is not None:
                     chunk.scatter(offsets.gradient, for_locations)
         self._gradients = torch.from_numpy(self._parameters.gradient()), torch.from_numpy(for_locations)
-        return torch.from_numpy(log_rates), torch.from_numpy(np.array(value_of(masses).sum()))
+        return torch.from_numpy(log_rates), torch.from_numpy(np.array(value_of(masses) @ early))
 
     def backward(self, shares: Tensor) -> tuple[Tensor, Tensor]:
         return self._gradients
