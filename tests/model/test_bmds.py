@@ -158,6 +158,21 @@ def test_a_column_of_counts_is_not_taken_for_numbered_labels():
     np.testing.assert_array_equal(prior._table[prior._places][:, prior._places], matrix)
 
 
+def test_a_shuffled_index_column_is_not_silently_taken_for_the_tables_order():
+    matrix = noisy_distances(np.random.default_rng(0).normal(size=(12, 2)), 0.1)
+    events = th.Events(np.arange(12.0), columns={"index": np.arange(12)[::-1]})
+    with pytest.raises(th.InputError, match="the events' order or the column 'index'"):
+        alone(th.BMDS(matrix), events)
+
+
+def test_events_matched_by_order_keep_their_rows_when_one_is_dropped():
+    matrix = noisy_distances(np.random.default_rng(0).normal(size=(12, 2)), 0.1)
+    kept = np.arange(12) != 3
+    matrix[3, kept] = matrix[kept, 3] = np.nan
+    prior = alone(th.BMDS(matrix, drop_unknown=True), th.Events(np.arange(12.0))).prior
+    np.testing.assert_array_equal(prior._table[prior._places][:, prior._places], matrix[kept][:, kept])
+
+
 def test_places_without_distances_are_named_or_dropped_and_counted():
     table, events = towns()
     table["matrix"][0, 1:] = table["matrix"][1:, 0] = np.nan

@@ -127,7 +127,7 @@ def _ranking(scores: "pd.DataFrame") -> list[str]:
     best, *others = records = scores.to_dict("records")
     keys = ("score", "score_se", "difference", "difference_se", "expected")
     rows = [[row["run"], *(figure(row[key], ",.1f") for key in keys)] for row in records]
-    table = aligned([["run", "score", "lpd_se", "difference", "lpd_se", "events expected"], *rows], left=1)
+    table = aligned([["run", "score", "se", "difference", "se", "events expected"], *rows], left=1)
     blocks = [f"Log predictive score on the {best['events']:,} latest events (higher is better)\n{table}"]
     close = [row["run"] for row in others if -row["difference"] <= _CLEAR_ERRORS * row["difference_se"]]
     if close:
