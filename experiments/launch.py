@@ -15,7 +15,7 @@ from torchhawkes.errors import InputError
 
 @hydra.main(config_path=".", config_name="launch", version_base="1.3")
 def run_share(config: DictConfig) -> None:
-    with as_job():
+    with as_job(user_code=False):
         if find_spec(module := f"experiments.{config.study}") is None:
             raise InputError(f"There is no study {config.study!r} in experiments/.")
         share = {"out": config.out, "first": config.first, "replicates": config.first + config.count}

@@ -40,6 +40,7 @@ _MODULES = {
     "compare": "runs.comparison",
     "crossval": "runs.crossval",
     "resume": "runs.fit",
+    "merge": "runs.merge",
     "load": "runs.fit",
     "Posterior": "runs.posterior",
     "InputError": "errors",

@@ -19,7 +19,8 @@ def test_values_match_arviz(chains, length, monkeypatch):
     columns += [np.exp(3 * columns[3]), np.round(noise * 4), noise + number, noise * (1 + 2 * number)]
     draws = np.stack(columns, axis=-1)
     np.testing.assert_allclose(ess_bulk(draws), [arviz.ess(x, method="bulk") for x in columns], rtol=1e-9)
-    np.testing.assert_allclose(ess_tail(draws), [arviz.ess(x, method="tail") for x in columns], rtol=1e-9)
+    tails = [arviz.ess(x, method="tail", prob=(0.05, 0.95)) for x in columns]
+    np.testing.assert_allclose(ess_tail(draws), tails, rtol=1e-9)
     if chains > 1:
         np.testing.assert_allclose(r_hat(draws), [arviz.rhat(x) for x in columns], rtol=1e-9)
 

@@ -118,6 +118,7 @@ def test_a_sweep_goes_on_in_its_own_folder_and_in_no_other():
     ]:
         ended = torchhawkes(*FIT, *arguments)
         assert ended.code == 2 and message in ended.err and ended.err.count("\n") == 1
+    assert "holds another sweep" in torchhawkes("crossval", "out=sweep", "--multirun").err
     assert Path("sweep/multirun.yaml").read_text() == record
 
     Path("sweep/0/summary.json").unlink()
@@ -130,9 +131,20 @@ def test_a_sweep_goes_on_in_its_own_folder_and_in_no_other():
     assert ended.code == 2 and "other settings (searches)" in ended.err
 
 
-def test_a_launcher_without_multirun_does_not_run_here():
-    ended = torchhawkes(*FIT, "hydra/launcher=submitit_slurm")
-    assert ended.code == 2 and "Add --multirun" in ended.err and not Path("outputs").exists()
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("fit hydra/launcher=submitit_slurm", "Add --multirun"),
+        ("fit +chains=8", "Unknown option 'chains'"),
+        ("resume a +sampler.chains=8", "Unknown option 'sampler.chains'"),
+        ("fit out=null", "out must name"),
+        ("fit out=null --multirun", "out must name"),
+    ],
+)
+def test_an_option_that_would_be_ignored_is_refused(arguments, message):
+    ended = torchhawkes(*arguments.split())
+    assert ended.code == 2 and message in ended.err
+    assert {path.name for path in Path().iterdir()} == {"city.csv", "code"}
 
 
 def test_a_fold_from_submitit_joins_the_others():

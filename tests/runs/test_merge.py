@@ -6,7 +6,10 @@ import pytest
 
 import torchhawkes as th
 from tests.runs.small import city, quietly, small_fit
-from torchhawkes.runs.merge import merge
+from torchhawkes.inference import records
+from torchhawkes.runs.run import Run
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")  # chains this short always draw some
 
 
 @pytest.fixture(scope="module")
@@ -21,7 +24,7 @@ def parts(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def merged(parts):
-    merge(parts, parts[0].with_name("merged"))
+    th.merge(parts, parts[0].with_name("merged"))
     return parts[0].with_name("merged")
 
 
@@ -45,10 +48,28 @@ def test_resume_writes_its_results_again_but_does_not_extend_it(merged):
         quietly(th.resume, merged, draws=30)
 
 
+def test_a_part_that_tracked_fewer_events_narrows_the_rest(parts, tmp_path, monkeypatch):
+    monkeypatch.setattr(records, "_TRACKED_BYTES", 5000)
+    small_fit(seed=3).save(tmp_path / "narrow")
+    rows, narrow = th.load(tmp_path / "narrow").event_draws()
+    tracked, places = th.merge([parts[0], tmp_path / "narrow"], tmp_path / "out").event_draws()
+    assert rows[1] > 1 and tracked.tolist() == rows.tolist()
+    np.testing.assert_array_equal(
+        places, np.concatenate([th.load(parts[0]).event_draws()[1][:, :, rows], narrow])
+    )
+
+
+def test_a_mistyped_extension_can_be_taken_back(parts, tmp_path):
+    Run(folder := shutil.copytree(parts[0], tmp_path / "run")).extend(20_000)
+    with pytest.raises(th.InputError, match="already has 20 draws"):
+        quietly(th.resume, folder, draws=19)
+    assert quietly(th.resume, folder, draws=21).summary()["sampler"]["draws"] == 21
+
+
 def test_a_seed_is_not_counted_twice(parts, merged, tmp_path):
     for folders in [parts[1], shutil.copytree(parts[1], tmp_path / "copy")], [merged, parts[1]]:
         with pytest.raises(th.InputError, match="both have seed=2"):
-            merge(folders, tmp_path / "out")
+            th.merge(folders, tmp_path / "out")
     assert not (tmp_path / "out").exists()
 
 
@@ -63,7 +84,7 @@ def test_a_seed_is_not_counted_twice(parts, merged, tmp_path):
 def test_different_runs_are_refused(parts, change, message, tmp_path):
     small_fit(**change, seed=3).save(tmp_path / "other")
     with pytest.raises(th.InputError, match=message):
-        merge([parts[0], tmp_path / "other"], tmp_path / "out")
+        th.merge([parts[0], tmp_path / "other"], tmp_path / "out")
 
 
 def test_a_model_that_changed_behind_the_same_recipe_is_refused(parts, tmp_path):
@@ -71,12 +92,12 @@ def test_a_model_that_changed_behind_the_same_recipe_is_refused(parts, tmp_path)
     manifest = json.loads((parts[1] / "run.json").read_text())
     (other / "run.json").write_text(json.dumps(manifest | {"seed": 3}))
     with pytest.raises(th.InputError, match="no longer the one"):
-        merge([parts[0], other], tmp_path / "out")
+        th.merge([parts[0], other], tmp_path / "out")
 
 
 @pytest.mark.parametrize("missing", ["summary.json", "checkpoints/chain-1.npz"])
 def test_an_unfinished_run_is_refused_and_leaves_out_free(parts, missing, tmp_path):
     (shutil.copytree(parts[1], tmp_path / "cut") / missing).unlink()
     with pytest.raises(th.InputError, match="has not finished"):
-        merge([parts[0], tmp_path / "cut"], tmp_path / "out")
+        th.merge([parts[0], tmp_path / "cut"], tmp_path / "out")
     assert {path.name for path in tmp_path.glob("out/*")} <= {".lock"}

@@ -2,6 +2,7 @@
 
 import inspect
 import os
+import re
 import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -38,6 +39,25 @@ def find_user_code() -> None:
     sources = HydraConfig.get().runtime.config_sources
     folders = [source.path for source in sources if source.provider == "command-line"]
     sys.path.extend(folder for folder in [*folders, os.getcwd()] if folder not in sys.path)
+
+
+def require_known(config: DictConfig) -> None:
+    """Refuse a `+key=` that nothing would read. `data`, and whatever has a `_target_`, check their own."""
+    hydra = HydraConfig.get()
+    for override in hydra.overrides.task:
+        added = re.match(r"\+([^+=]+)=", override)
+        if added is None or added[1] in hydra.runtime.choices:
+            continue
+        parts = added[1].split(".")
+        targets = (".".join([*parts[: depth + 1], "_target_"]) for depth in range(len(parts)))
+        built = any(OmegaConf.select(config, key, throw_on_resolution_failure=False) for key in targets)
+        if not built and parts[0] != "data":
+            raise InputError(f"Unknown option {added[1]!r}: --help lists the options.")
+
+
+def require_out(config: DictConfig) -> None:
+    if dict(config.items_ex(resolve=False)).get("out", ".") in (None, ""):
+        raise InputError("out must name a folder. Leave it out for a new one under outputs/.")
 
 
 def plain(config: DictConfig) -> dict[str, Any]:

@@ -33,7 +33,9 @@ def explain(error: BaseException) -> str | None:
     if isinstance(error, ConfigCompositionException) and (
         key := re.match(r"Could not override '(.+?)'", text)
     ):
-        return f"Unknown option {key[1]!r}: --help lists the options, and +{key[1]}=... adds a new key."
+        open_ended = key[1].startswith(("priors.", "trigger.", "background.", "locations."))
+        hint = f", and +{key[1]}=... adds a new key" if open_ended else ""
+        return f"Unknown option {key[1]!r}: --help lists the options{hint}."
     if isinstance(error, OverrideParseException):
         reason = text.partition(" See https")[0]
         return f"Cannot read {error.override!r} ({reason}). Quote odd values twice: key=\"'value'\"."

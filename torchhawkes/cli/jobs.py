@@ -24,12 +24,13 @@ def allocation() -> dict[str, str]:
 
 
 @contextmanager
-def as_job() -> Iterator[None]:
+def as_job(*, user_code: bool) -> Iterator[None]:
     """Surround a job's work. Under a launcher this is a fresh process, which has set nothing up."""
     if launcher() != "basic" and not in_multirun():
         raise InputError(f"Add --multirun: without it, hydra/launcher={launcher()} would run the job here.")
     register_resolvers()
-    find_user_code()
+    if user_code:
+        find_user_code()
     with (
         _portable_errors() if launcher() != "basic" else nullcontext(),
         _saving_first() if launcher().startswith("submitit") else nullcontext(),

@@ -26,6 +26,7 @@ _VERBS = {
     "forecast": ("DIR", "simulate what may follow the observed events"),
     "crossval": ("", "choose the latent dimension for locations=bmds"),
 }
+_PATHS = {"data.path", "locations.distances", "locations.regions", "locations.mask", "out"}
 _OPTIONS_WITH_VALUES = {"-c", "--cfg", "-p", "--package", "-i", "--info", "-cd", "--config-dir"}
 _OPTIONS_WITH_VALUES |= {"-cn", "--config-name", "-cp", "--config-path"}
 
@@ -101,7 +102,7 @@ def _as_overrides(verb: str, arguments: list[str]) -> list[str]:
             raise InputError(
                 f"{argument!r} is not key=value. A file of events is given as data.path={argument}"
             )
-        elif key in ("data.path", "locations.distances", "locations.regions", "out") and _is_path(value):
+        elif key in _PATHS and _is_path(value):
             overrides.append(f"{key}={_quoted(os.path.expanduser(value))}")
         else:
             overrides.append(argument)
@@ -124,9 +125,13 @@ def _quoted(text: str) -> str:
 
 
 def _job(verb: str, config: "DictConfig") -> None:
-    from torchhawkes.cli.config import in_multirun
+    from torchhawkes.cli.config import in_multirun, require_known, require_out
     from torchhawkes.cli.jobs import as_job
 
+    # The working folder may be someone else's run, so modules are looked for there only with good reason.
+    user_code = verb in ("fit", "crossval", "simulate") or config.get("trust_code") is True
     # In a multirun, Hydra lets the other jobs finish and then says which one failed.
-    with nullcontext() if in_multirun() else explained(), as_job():
+    with nullcontext() if in_multirun() else explained(), as_job(user_code=user_code):
+        require_known(config)
+        require_out(config)
         import_module(f"torchhawkes.cli.{verb}").run(config)

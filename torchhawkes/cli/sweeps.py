@@ -6,9 +6,12 @@ from typing import Any
 from hydra.experimental.callback import Callback
 from omegaconf import DictConfig, OmegaConf
 
-from torchhawkes.cli.config import INCIDENTAL
+from torchhawkes.cli.config import INCIDENTAL, require_out
 from torchhawkes.cli.main import explained
 from torchhawkes.errors import InputError
+
+# Where jobs share a folder, these only choose which parts of one whole are done now.
+_PARTS = ("dims", "fold", "first", "count")
 
 
 class Sweep(Callback):
@@ -17,9 +20,8 @@ class Sweep(Callback):
     def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
         # Hydra would turn an exception into a warning and go on, but it lets an exit through.
         with explained():
-            folder = Path(str(config.hydra.sweep.dir))
-            if not _shares_folder(config):
-                _claim(folder, config)
+            require_out(config)
+            _claim(Path(str(config.hydra.sweep.dir)), config)
         if "submitit_folder" in config.hydra.launcher:
             logs = Path(config.hydra.launcher.submitit_folder).parent
             print(f"Submitting the jobs, and waiting for them. Their logs are in {logs}", flush=True)
@@ -44,9 +46,10 @@ def _claim(folder: Path, config: DictConfig) -> None:
     from torchhawkes.runs.folder import require_unused
 
     record = folder / "multirun.yaml"
-    if not record.exists():
+    # A shared folder may have been begun without --multirun.
+    if not record.exists() and (not _shares_folder(config) or (folder / "run.json").exists()):
         require_unused(folder)
-        folder.mkdir(parents=True, exist_ok=True)
+    folder.mkdir(parents=True, exist_ok=True)
     try:
         # Two sweeps that start in one second have the same default out, and only one can create this.
         with record.open("x", encoding="utf-8") as file:
@@ -63,5 +66,6 @@ def _command(config: Any) -> list[str]:
     hydra = OmegaConf.to_container(config).get("hydra")  # type: ignore[union-attr]
     if not hydra:
         return []
-    overrides = [text for text in hydra["overrides"]["task"] if text.partition("=")[0] not in INCIDENTAL]
+    free = (*INCIDENTAL, *_PARTS)
+    overrides = [text for text in hydra["overrides"]["task"] if text.partition("=")[0] not in free]
     return [hydra["job"]["config_name"], *overrides]

@@ -9,13 +9,12 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import torch
 
 from torchhawkes.analysis.crossval import Scores, held_out_scores
 from torchhawkes.analysis.diagnostics import r_hat
 from torchhawkes.data.events import Events
 from torchhawkes.data.storage import load_arrays, save_arrays
-from torchhawkes.inference.chain import Chain
+from torchhawkes.inference.chain import Chain, torch_settings
 from torchhawkes.inference.modes import find_modes, starting_positions
 from torchhawkes.inference.non_centred import sampling_target
 from torchhawkes.inference.records import ChainRecord
@@ -26,7 +25,6 @@ from torchhawkes.model.locations.bmds_places import Fold
 from torchhawkes.model.problem import Problem, choose_device
 from torchhawkes.runs.checkpoints import CheckpointStore
 from torchhawkes.runs.folder import locked
-from torchhawkes.runs.sampling import _threads
 
 
 @dataclass(frozen=True)
@@ -54,7 +52,7 @@ class Job:
 
     def __call__(self, send: Callable[[str], None], stopped: Callable[[], bool]) -> None:
         """Work until done or until `stopped()`. The chains save as they go, and continue from there."""
-        with locked(self.path.parent), _threads(self.threads), torch.no_grad():
+        with locked(self.path.parent), torch_settings(self.threads):
             if self.path.exists():
                 return
             model = copy.deepcopy(self.model)

@@ -108,7 +108,7 @@ def begin(
         try:
             return finish(run, workers, progress, keep=out is not None)
         except Exception:
-            if not run.store.folder.exists() and not (folder / "tensorboard").exists():
+            if not (folder / "inputs" / "start.npz").exists():
                 discard_inputs(folder)
             raise
 

@@ -1,8 +1,9 @@
 """Pooling the chains of runs that differ only in their seeds."""
 
 import dataclasses
+import os
 import shutil
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from itertools import count
 from pathlib import Path
 
@@ -12,8 +13,9 @@ import yaml
 from torchhawkes.data.storage import load_arrays, replacing, save_arrays
 from torchhawkes.errors import InputError
 from torchhawkes.inference.hooks import Checkpoint
+from torchhawkes.model.hawkes import HawkesModel
 from torchhawkes.runs.checkpoints import CheckpointStore
-from torchhawkes.runs.fit import finish
+from torchhawkes.runs.fit import Folder, _warned, finish
 from torchhawkes.runs.folder import locked, require_unused, write_json
 from torchhawkes.runs.posterior import Posterior
 from torchhawkes.runs.recipe import to_recipe
@@ -21,12 +23,22 @@ from torchhawkes.runs.run import Run, discard_inputs
 from torchhawkes.runs.sampling import find_start
 
 
-def merge(folders: Sequence[Path], out: Path, *, trust_code: bool = False) -> Posterior:
-    """Write a run folder that holds the chains of these finished runs, in order. They stay as they are."""
-    if len(folders) < 2:
-        raise InputError("Name at least two runs to merge, or the folder of a sweep.")
+def merge(
+    folders: Iterable[Folder], out: Folder, *, model: HawkesModel | None = None, trust_code: bool = False
+) -> Posterior:
+    """Write the chains of finished runs, in order, as one run in `out`, with diagnostics across them all.
+
+    The runs must differ only in their seeds and numbers of chains. See `resume` for the other arguments.
+    """
+    given = [folders] if isinstance(folders, str | os.PathLike) else folders
+    return _warned(pool([Run(Path(path), model=model, trust_code=trust_code) for path in given], Path(out)))
+
+
+def pool(runs: Sequence[Run], out: Path) -> Posterior:
+    """Do the work of `merge`. The runs themselves stay as they are."""
+    if len(runs) < 2:
+        raise InputError("Name at least two runs to merge.")
     require_unused(out)
-    runs = [Run(folder, trust_code=trust_code) for folder in folders]
     _require_alike(runs)
     with locked(out, new=True):
         try:

@@ -112,17 +112,18 @@ class Run:
         return run
 
     def extend(self, draws: int) -> None:
-        """Raise the number of draws that each chain is to make."""
+        """Change the number of draws that each chain is to make, to no fewer than any has made."""
         if len(self.seeds) > 1 and draws != self.sampler.draws:
             # Each part's chains were tuned to a target that was laid out about that part's own start.
             raise InputError(
                 f"{self.folder} is a merged run: extend each of its parts, and merge them again."
             )
-        longer = dataclasses.replace(self.sampler, draws=draws)
-        if draws < self.sampler.draws:
-            raise InputError(f"The run has sampler.draws={self.sampler.draws}, and cannot be cut to {draws}.")
-        vars(self)["sampler"] = longer
-        self.manifest["sampler"] = to_recipe(longer, {})
+        sampler = dataclasses.replace(self.sampler, draws=draws)
+        made = max((len(record.parameters) - record.warmup for record in self.store.records()), default=0)
+        if draws < made:
+            raise InputError(f"A chain already has {made} draws, so the run cannot be cut to {draws}.")
+        vars(self)["sampler"] = sampler
+        self.manifest["sampler"] = to_recipe(sampler, {})
         write_json(self.folder / "run.json", self.manifest)
 
     def require_same_source(self) -> None:

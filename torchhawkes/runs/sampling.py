@@ -2,6 +2,7 @@
 
 import math
 from contextlib import ExitStack
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -13,13 +14,14 @@ from torchhawkes.data.storage import load_arrays, save_arrays
 from torchhawkes.errors import InputError
 from torchhawkes.inference.chain import torch_settings
 from torchhawkes.inference.chains import run_chains
-from torchhawkes.inference.hooks import Monitor
+from torchhawkes.inference.hooks import Checkpoint, Monitor
 from torchhawkes.inference.modes import Mode, find_modes, starting_positions
 from torchhawkes.inference.non_centred import sampling_target
 from torchhawkes.inference.records import ChainRecord
 from torchhawkes.inference.samplers import check_count
 from torchhawkes.inference.workers import Workers
 from torchhawkes.model.joint import JointDensity
+from torchhawkes.runs.checkpoints import CheckpointStore
 from torchhawkes.runs.progress import ProgressMonitor
 from torchhawkes.runs.run import Run
 from torchhawkes.runs.tensorboard import TensorBoardMonitor
@@ -55,7 +57,24 @@ def sample(
             store=run.store,
             monitors=monitors,
         )
-    return start.modes, records
+    return start.modes, _tracking_alike(records, run.store)
+
+
+def _tracking_alike(records: list[ChainRecord], store: CheckpointStore) -> list[ChainRecord]:
+    """Narrow every chain to the same tracked events. One that was once to be longer tracks fewer."""
+    strides = {name: max(record.events[name].stride for record in records) for name in records[0].events}
+    for index, record in enumerate(records):
+        if any(kept.stride < strides[name] for name, kept in record.events.items()):
+            events = {
+                name: replace(
+                    kept, stride=strides[name], offsets=kept.offsets[:, :: strides[name] // kept.stride]
+                )
+                for name, kept in record.events.items()
+            }
+            records[index], saved = replace(record, events=events), store.load(record.chain)
+            assert saved is not None
+            store.save(Checkpoint(records[index], saved.state, saved.settings))
+    return records
 
 
 def check_workers(workers: int | None) -> None:
