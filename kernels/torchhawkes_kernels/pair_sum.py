@@ -2,7 +2,7 @@
 
 import math
 import os
-from importlib.util import find_spec
+from importlib.metadata import PackageNotFoundError, version
 from typing import Literal, Protocol, get_args
 
 import numpy as np
@@ -50,11 +50,19 @@ def as_array(tensor: Tensor) -> NDArray[np.float64]:
     return np.ascontiguousarray((tensor.detach() if tensor.requires_grad else tensor).numpy(), np.float64)
 
 
+def has_triton() -> bool:
+    """Tell whether a Triton that compiles our kernels is installed. An older torch pins an older one."""
+    try:
+        return tuple(int(part) for part in version("triton").split(".")[:2]) >= (3, 8)
+    except PackageNotFoundError:
+        return False
+
+
 def choose_backend(name: str, device: torch.device | str) -> str:
     """Resolve "auto" to the fastest back end for `device`, and check that any other can run there."""
     device_type = torch.device(device).type
     if name == "auto":
-        if device_type == "cuda" and find_spec("triton"):
+        if device_type == "cuda" and has_triton():
             return "triton"
         return "cpu" if device_type == "cpu" else "torch"
     if name not in ("cpu", "torch", "triton"):
@@ -62,8 +70,10 @@ def choose_backend(name: str, device: torch.device | str) -> str:
     if name == "cpu" and device_type != "cpu":
         raise ValueError(f"backend=cpu cannot read data on a {device_type} device; use backend=auto.")
     if name == "triton":
-        if not find_spec("triton"):
-            raise ValueError("backend=triton needs the triton package; install it, or use backend=auto.")
+        if not has_triton():
+            raise ValueError(
+                "backend=triton needs the triton package, 3.8 or later; install it, or use backend=auto."
+            )
         if device_type != "cuda" and os.environ.get("TRITON_INTERPRET") != "1":
             raise ValueError("backend=triton needs the data on a CUDA device; use backend=auto.")
     return name

@@ -2,7 +2,6 @@
 
 import copy
 import math
-from importlib.util import find_spec
 
 import numba
 import numpy as np
@@ -14,10 +13,11 @@ from torchhawkes_kernels.bmds import bmds_sum
 from torchhawkes_kernels.bmds_chunked import log_density
 from torchhawkes_kernels.bmds_folds import pair_folds
 from torchhawkes_kernels.cpu import bmds_pairs, trace
+from torchhawkes_kernels.pair_sum import has_triton
 
 TOLERANCES = {torch.float64: 1e-11, torch.float32: 1e-5}
 LOG_SIGMA = torch.tensor(math.log(0.43), dtype=torch.float64)
-TRITON = pytest.param("triton", marks=pytest.mark.skipif(not find_spec("triton"), reason="needs Triton"))
+TRITON = pytest.param("triton", marks=pytest.mark.skipif(not has_triton(), reason="needs Triton"))
 every_backend = pytest.mark.parametrize("backend", ["torch", "cpu", TRITON])
 both_dtypes = pytest.mark.parametrize("dtype", TOLERANCES, ids=str)
 
@@ -83,7 +83,7 @@ def test_matches_the_oracle(backend, dtype, count, n_places, dim, held_out, monk
 
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
-@pytest.mark.skipif(not find_spec("triton"), reason="needs Triton")
+@pytest.mark.skipif(not has_triton(), reason="needs Triton")
 def test_triton_with_more_tiles_than_parts(monkeypatch):
     monkeypatch.setattr("torchhawkes_kernels.gpu.bmds._MOST_PARTS", 2)
     inputs = problem(70, 9, 3)

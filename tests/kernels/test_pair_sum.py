@@ -143,9 +143,9 @@ def test_the_torch_back_end_never_reads_a_value_on_the_host(kind):
 
 
 def test_auto_follows_the_device(monkeypatch):
-    monkeypatch.setattr("torchhawkes_kernels.pair_sum.find_spec", lambda name: True)
+    monkeypatch.setattr("torchhawkes_kernels.pair_sum.version", lambda name: "3.10.0")
     assert [choose_backend("auto", device) for device in ("cpu", "cuda", "mps")] == ["cpu", "triton", "torch"]
-    monkeypatch.setattr("torchhawkes_kernels.pair_sum.find_spec", lambda name: None)
+    monkeypatch.setattr("torchhawkes_kernels.pair_sum.version", lambda name: "3.2.0")
     assert choose_backend("auto", "cuda") == "torch"
 
 
@@ -160,7 +160,7 @@ def test_auto_follows_the_device(monkeypatch):
 )
 def test_unusable_back_ends_are_refused(name, device, installed, message, monkeypatch):
     monkeypatch.delenv("TRITON_INTERPRET", raising=False)
-    monkeypatch.setattr("torchhawkes_kernels.pair_sum.find_spec", lambda name: installed)
+    monkeypatch.setattr("torchhawkes_kernels.pair_sum.has_triton", lambda: installed)
     with pytest.raises(ValueError, match=message):
         choose_backend(name, device)
 

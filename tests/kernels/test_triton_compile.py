@@ -4,13 +4,13 @@ import json
 import os
 import subprocess
 import sys
-from importlib.util import find_spec
 from pathlib import Path
 
 import pytest
 import torch
 
 from torchhawkes_kernels.bmds import bmds_sum
+from torchhawkes_kernels.pair_sum import has_triton
 
 # Every kernel is built for both makers, in few cases. The script's full run takes minutes.
 CASES = [
@@ -24,7 +24,7 @@ CASES = [
 ]
 
 
-@pytest.mark.skipif(not find_spec("triton"), reason="Triton is not installed")
+@pytest.mark.skipif(not has_triton(), reason="needs Triton")
 def test_kernels_compile_without_spills_or_atomics():
     environment = {name: value for name, value in os.environ.items() if name != "TRITON_INTERPRET"}
     command = [sys.executable, Path(__file__).with_name("compile_triton.py"), *CASES]
@@ -39,7 +39,7 @@ def ask_for_triton():
     bmds_sum(torch.zeros(2, dtype=torch.int64), torch.zeros(1, 1, dtype=torch.float64), backend="triton")
 
 
-@pytest.mark.skipif(not find_spec("triton"), reason="Triton is not installed")
+@pytest.mark.skipif(not has_triton(), reason="needs Triton")
 def test_cpu_tensors_need_the_interpreter(monkeypatch):
     monkeypatch.delenv("TRITON_INTERPRET", raising=False)
     with pytest.raises(ValueError, match="CUDA device"):

@@ -1,17 +1,16 @@
 """The real Triton kernels, on a CUDA device if there is one and otherwise under the interpreter."""
 
 import math
-from importlib.util import find_spec
 
 import pytest
 import torch
 
 from tests.kernels import oracle
-from torchhawkes_kernels.pair_sum import pair_sum
+from torchhawkes_kernels.pair_sum import has_triton, pair_sum
 from torchhawkes_kernels.tiling import base_reach, event_order
 
 pytestmark = [
-    pytest.mark.skipif(not find_spec("triton"), reason="Triton is not installed"),
+    pytest.mark.skipif(not has_triton(), reason="needs Triton"),
     # The interpreter runs on numpy, which warns of infinities that a device passes in silence.
     pytest.mark.filterwarnings("ignore::RuntimeWarning"),
 ]

@@ -10,6 +10,7 @@ import torchhawkes as th
 from tests.model.parts import PlainTrigger
 from tests.runs.small import TRUTH, assert_same_draws, city, quietly, small_fit
 from torchhawkes.runs.folder import locked
+from torchhawkes_kernels.pair_sum import has_triton
 
 
 @pytest.fixture(scope="module")
@@ -200,8 +201,8 @@ def test_a_later_format_is_refused(folder):
         th.load(folder)
 
 
+@pytest.mark.skipif(not has_triton(), reason="needs Triton")
 def test_a_short_fit_through_triton_follows_the_torch_back_end():
-    pytest.importorskip("triton")
     options = {"events": city(8), "sampler": th.HMC(chains=1, warmup=0, draws=4, steps=2), "searches": 0}
     model = th.HawkesModel(locations=th.BoxPrior(0.2), backend="torch", tolerance=0)
     # The interpreter is slow, so both fits begin at the mode.
