@@ -71,9 +71,7 @@ def choose_backend(name: str, device: torch.device | str) -> str:
         raise ValueError(f"backend=cpu cannot read data on a {device_type} device; use backend=auto.")
     if name == "triton":
         if not has_triton():
-            raise ValueError(
-                "backend=triton needs the triton package, 3.8 or later; install it, or use backend=auto."
-            )
+            raise ValueError("backend=triton needs the triton package, 3.8 or later; or use backend=auto.")
         if device_type != "cuda" and os.environ.get("TRITON_INTERPRET") != "1":
             raise ValueError("backend=triton needs the data on a CUDA device; use backend=auto.")
     return name
