@@ -49,6 +49,14 @@ class Signaller(Collector):
             signal.raise_signal(number)
 
 
+@pytest.fixture(autouse=True)
+def ctrl_c_works():
+    """A shell starts its background jobs with Ctrl-C ignored, and a fit respects that."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
 @pytest.fixture(scope="module")
 def unbroken():
     return run()

@@ -1,0 +1,38 @@
+model:
+  class: torchhawkes.HawkesModel
+  args: []
+  kwargs:
+    background:
+      class: torchhawkes.KernelBackground
+      args: []
+      kwargs: {}
+    trigger:
+      class: torchhawkes.ExpGaussianTrigger
+      args: []
+      kwargs: {}
+    locations:
+      class: torchhawkes.BoxPrior
+      args: []
+      kwargs:
+        decimals: 3
+    times: null
+    priors:
+      class: torchhawkes.Priors
+      args: []
+      kwargs: {}
+    backend: auto
+    tolerance: 1.0e-09
+    precision: float64
+    hawkes: true
+sampler:
+  class: torchhawkes.NUTS
+  args: []
+  kwargs:
+    chains: 2
+    warmup: 20
+    draws: 10
+    target_accept: 0.8
+    max_depth: 10
+seed: 0
+searches: 2
+threads: 1
