@@ -8,3 +8,8 @@ data:
   path: ${dataset:alaska_wildfires}
   time_unit: days
   space_unit: km
+
+sampler:
+  chains: 2
+  warmup: 100
+  draws: 500

@@ -95,7 +95,9 @@ def _prior_influence(problem: Problem, draws: Draws) -> Iterator[str]:
     centred = raws - raws.mean(0)
     pulls = (log_priors - log_priors.mean()) @ centred / len(raws) / centred.square().mean(0).sqrt()
     shares = -(centred * slopes).mean(0)
-    pulled = [name for name, pull in zip(space.names, pulls, strict=True) if pull.abs() > _PRIOR_PULL]
+    # One parameter's strong prior adds Monte Carlo noise to every other's covariance.
+    least = _PRIOR_PULL + 3 * log_priors.std(correction=0) / len(raws) ** 0.5
+    pulled = [name for name, pull in zip(space.names, pulls, strict=True) if pull.abs() > least]
     if pulled:
         yield (
             f"The prior dominates the data for {', '.join(pulled)}: it pulls the estimate by up to "
