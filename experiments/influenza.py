@@ -65,8 +65,14 @@ def maps(full: Any, naive: Any = None) -> Figure:
     points = _scatter(latent, table, "latent1_mean", "latent2_mean")
     latent.set(title="Latent space, on its first two principal axes", xlabel="axis 1", ylabel="axis 2")
     centres = table.groupby("country")[["latent1_mean", "latent2_mean"]].mean()
+    labelled: list[str] = []
     for country in table["country"].value_counts().index[:_LABELLED_COUNTRIES]:
-        latent.annotate(country, centres.loc[country], xytext=(7, 5), textcoords="offset points", fontsize=8)
+        # A label is long and low, and one that would cover another is left out.
+        if ((centres.loc[labelled] - centres.loc[country]).abs() > [1.5, 0.3]).any(axis=1).all():
+            latent.annotate(
+                country, centres.loc[country], xytext=(7, 5), textcoords="offset points", fontsize=8
+            )
+            labelled.append(country)
     figure.colorbar(points, ax=latent, label="posterior probability of self-excitation", shrink=0.7)
     return figure
 

@@ -11,6 +11,7 @@ from pathlib import Path
 
 import torchhawkes as th
 from experiments.commands import TORCHHAWKES, data_file
+from experiments.gunfire import picture
 from experiments.replicates import markdown_table
 
 # For each run: its overrides, then each parameter's published median and 95% interval, in the run's units.
@@ -72,6 +73,7 @@ Runs = Mapping[str, tuple[Sequence[str], Mapping[str, str]]]
 def gunfire(out: Path) -> str:
     tables = _fit_all(out, _GUNFIRE, f"data.path={data_file('dc_gunfire')}")
     _compare(out, _GUNFIRE, "dc_comparison")
+    picture(*(th.load(out / run) for run in _GUNFIRE)).savefig(out / "gunfire.png", dpi=110)
     return tables
 
 

@@ -88,7 +88,7 @@ def rows(results: dict[str, Any]) -> list[list[str]]:
     share = f"{results['flops'] / peak:.0%} of a matrix product's {peak / 1e9:.0f}"
     return [
         ["Value and gradients", "ms", "PyKeOps' dense time over this"],
-        *([name, f"{1000 * time:,.4g}", f"{peer / time:,.1f}"] for name, time in timed),
+        *([name, f"{1000 * time:,.1f}", f"{peer / time:,.1f}"] for name, time in timed),
         ["D = 6 over D = 2", f"{results['dense_6d'] / fast:.2f}×", ""],
         ["Dense pass, GFLOP/s", f"{results['flops'] / 1e9:.0f}", share],
     ]
@@ -107,5 +107,7 @@ def figure(results: dict[str, Any], path: Path) -> None:
     left.set(xlabel="Events", ylabel="Seconds per gradient", title="Dense pairs, D = 2")
     right.set(xlabel="Speed-up over PyKeOps", title=f"N = 10,000, {results['threads']} threads unless stated")
     right.invert_yaxis()
-    right.margins(x=0.15)
+    right.margins(x=0.25)
+    for index, name in enumerate(right.get_yticklabels()):
+        name.set_color(f"C{index}")
     drawing.savefig(path, dpi=110)
