@@ -20,7 +20,12 @@ def sampler_warnings(summary: dict[str, Any], draws: Draws) -> list[str]:
         ]
     worst = max(rows, key=lambda name: rows[name]["r_hat"])
     r_hat = rows[worst]["r_hat"]
-    if r_hat > _R_HAT_APART:
+    if r_hat > _R_HAT_APART and summary["sampler"]["chains"] == 1:
+        warnings.append(
+            f"The chain has not settled, so do not trust this fit: {worst} has R-hat {r_hat:.2f} between its "
+            "two halves. It needs a longer sampler.warmup."
+        )
+    elif r_hat > _R_HAT_APART:
         medians = ", ".join(f"{median:.3g}" for median in np.median(draws.parameters[worst], axis=1))
         warnings.append(
             f"The chains disagree, so do not trust this fit: {worst} has R-hat {r_hat:.2f}, and its median "
