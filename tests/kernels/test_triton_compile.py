@@ -4,6 +4,7 @@ import json
 import os
 import subprocess
 import sys
+from importlib.metadata import PackageNotFoundError
 from pathlib import Path
 
 import pytest
@@ -46,7 +47,13 @@ def test_cpu_tensors_need_the_interpreter(monkeypatch):
         ask_for_triton()
 
 
-def test_a_missing_triton_is_named(monkeypatch):
-    monkeypatch.setitem(sys.modules, "triton", None)
+@pytest.mark.parametrize("installed", [None, "3.7.1"])
+def test_a_missing_or_old_triton_is_named(installed, monkeypatch):
+    def version(name):
+        if installed is None:
+            raise PackageNotFoundError(name)
+        return installed
+
+    monkeypatch.setattr("torchhawkes_kernels.pair_sum.version", version)
     with pytest.raises(ValueError, match="needs the triton package"):
         ask_for_triton()
