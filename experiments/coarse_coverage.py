@@ -1,7 +1,8 @@
 """Do intervals cover the trigger's parameters when events are known only by their district or their day?
 
 Each replicate is coarsened in space or in time, and fitted three ways: at the centres of the districts or
-days, at one random draw within them, and with those values inferred.
+days, at one random draw within them, and with those values inferred. A fit to the true values shows how much
+of any miss is the model's own.
 """
 
 import warnings
@@ -15,6 +16,7 @@ from experiments.replicates import (
     Result,
     covers,
     markdown_table,
+    publish,
     run_replicates,
     share_with_error,
     study_parser,
@@ -57,6 +59,7 @@ def treatments(events: th.Events, rng: np.random.Generator) -> dict[str, tuple[t
     model = partial(th.HawkesModel, tolerance=0)
     days, exact = np.floor(times), model()
     return {
+        "none, true values": (exact, events),
         "district, centres": (exact, by_district),
         "district, jittered": (exact, polygons.perturb(by_district, seed=int(rng.integers(2**31)))),
         "district, inferred": (model(locations=polygons), by_district),
@@ -105,12 +108,11 @@ def table(results: list[Result]) -> str:
 def main() -> None:
     parser = study_parser(__doc__, "coarse_coverage", replicates=100)
     parser.add_argument("--warmup", type=int, default=50)
-    parser.add_argument("--draws", type=int, default=100)
+    parser.add_argument("--draws", type=int, default=150)
     options = parser.parse_args()
     settings = {"warmup": options.warmup, "draws": options.draws}
     if results := run_replicates(partial(replicate, **settings), options, settings):
-        (options.out / "coverage.md").write_text(table(results), encoding="utf-8")
-        print(table(results))
+        publish(table(results), options.out / "coverage.md")
 
 
 if __name__ == "__main__":

@@ -73,6 +73,12 @@ def markdown_table(rows: Sequence[Sequence[str]]) -> str:
     return "\n".join(f"| {' | '.join(row)} |" for row in [rows[0], ["---"] * len(rows[0]), *rows[1:]])
 
 
+def publish(text: str, path: Path) -> None:
+    """Print a study's tables, and keep them in a file."""
+    path.write_text(text.rstrip() + "\n", encoding="utf-8")
+    print(text.rstrip(), end="\n\n", flush=True)
+
+
 def _write(path: Path, content: Mapping[str, Any]) -> None:
     partial = path.with_suffix(f".{uuid4().hex}.partial")  # jobs on other machines share the folder
     partial.write_text(json.dumps(content))

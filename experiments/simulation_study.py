@@ -11,6 +11,7 @@ from experiments.replicates import (
     Result,
     covers,
     markdown_table,
+    publish,
     run_replicates,
     share_with_error,
     study_parser,
@@ -109,9 +110,8 @@ def main() -> None:
     options = parser.parse_args()
     settings = {"warmup": options.warmup, "draws": options.draws}
     if results := run_replicates(partial(replicate, **settings), options, settings):
-        (options.out / "coverage.md").write_text(table(results), encoding="utf-8")
+        publish(table(results), options.out / "coverage.md")
         box_plot(results, options.out / "locations.png")
-        print(table(results))
 
 
 if __name__ == "__main__":

@@ -9,7 +9,7 @@ from typing import Any
 
 import numba
 from filelock import FileLock
-from numba.core.caching import FunctionCache
+from numba.core.caching import FunctionCache, IndexDataCacheFile
 from numba.core.runtime import rtsys
 
 
@@ -24,8 +24,11 @@ def _sources_digest(folder: Path) -> str:
 class _PackageCache(FunctionCache):
     def __init__(self, function: Callable[..., Any]) -> None:
         super().__init__(function)
-        # numba watches only the function's own file, but the code comes from several.
-        self._cache_file._source_stamp = _sources_digest(Path(function.__code__.co_filename).parent)
+        # numba watches only the function's own file, but the code comes from several. The digest is in the
+        # files' names, as numba would reuse a name, and after a failed write pair a new index with old code.
+        digest = _sources_digest(Path(function.__code__.co_filename).parent)
+        name = f"{self._impl.filename_base}.{numba.__version__}.{digest[:16]}"
+        self._cache_file = IndexDataCacheFile(self.cache_path, name, digest)
 
     def _lock(self) -> FileLock:
         # Unlocked, two processes can give one file name to the code of two different signatures.

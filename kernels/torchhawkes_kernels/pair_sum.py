@@ -1,8 +1,9 @@
 """The interface that every back end gives for the paper's two sums over pairs of events."""
 
+import functools
 import math
 import os
-from importlib.metadata import PackageNotFoundError, version
+import warnings
 from typing import Literal, Protocol, get_args
 
 import numpy as np
@@ -53,16 +54,32 @@ def as_array(tensor: Tensor) -> NDArray[np.float64]:
 def has_triton() -> bool:
     """Tell whether a Triton that compiles our kernels is installed. An older torch pins an older one."""
     try:
-        return tuple(int(part) for part in version("triton").split(".")[:2]) >= (3, 8)
-    except PackageNotFoundError:
+        import triton  # ROCm installs this module under another package's name
+    except ImportError:
         return False
+    return tuple(int(part) for part in triton.__version__.split(".")[:2]) >= (3, 8)
+
+
+@functools.cache
+def _triton_launches(device: torch.device) -> bool:
+    """Try one tiny sum. A launch also needs a C compiler, Python's headers and a recent card."""
+    from torchhawkes_kernels.gpu.pair_sum import TritonPairSum
+
+    try:
+        points = torch.eye(2, dtype=torch.float64, device=device)
+        inputs = points[0], points, points[1]
+        TritonPairSum("smoother", *inputs, tolerance=0.0, dtype=torch.float64).forward(*inputs).cpu()
+    except Exception as error:
+        warnings.warn(f"Triton cannot run here ({error}), so backend=auto uses torch.", stacklevel=2)
+        return False
+    return True
 
 
 def choose_backend(name: str, device: torch.device | str) -> str:
     """Resolve "auto" to the fastest back end for `device`, and check that any other can run there."""
     device_type = torch.device(device).type
     if name == "auto":
-        if device_type == "cuda" and has_triton():
+        if device_type == "cuda" and has_triton() and _triton_launches(torch.device(device)):
             return "triton"
         return "cpu" if device_type == "cpu" else "torch"
     if name not in ("cpu", "torch", "triton"):

@@ -7,7 +7,7 @@ import torch
 
 import torchhawkes as th
 from tests.model.parts import PlainBackground, PlainTrigger, scattered
-from torchhawkes.inference import local_sweep
+from torchhawkes.inference import local_rates, local_sweep
 from torchhawkes.inference.local_rates import Moves
 from torchhawkes.inference.local_sweep import sweep, try_blocks
 from torchhawkes.model.component import declarations, substituted
@@ -21,6 +21,11 @@ MODELS = {
 }
 WIDE, NARROW = (0.8, 0.7, 3.0, 0.4, 0.3, 0.5), (0.8, 0.02, 0.4, 0.4, 0.01, 0.05)
 TRIGGER_WIDER = (0.8, 0.02, 0.1, 0.4, 0.2, 2.0)
+
+
+@pytest.fixture(autouse=True)
+def several_batches(monkeypatch):
+    monkeypatch.setattr(local_rates, "_BATCH_PAIRS", 600)
 
 
 def logs(values):
@@ -85,7 +90,7 @@ def test_changes_equal_full_recomputation(model, count, dim, block_size, values)
 
 @pytest.mark.parametrize(("tolerance", "error"), [(0, 1e-10), (1e-9, 1e-9), (1e-3, 1e-3)])
 def test_skipped_tiles_stay_within_the_tolerance(tolerance, error):
-    problem = Problem(th.HawkesModel(tolerance=tolerance), scattered(150))
+    problem = Problem(th.HawkesModel(tolerance=tolerance), scattered(450))
     moves = random_moves(problem, 15, torch.Generator().manual_seed(1))
     thresholds = torch.full((15,), -5.0, dtype=torch.float64)
     accepted = assert_matches_dense(problem, logs([0.8, 0.1, 1, 0.4, 0.05, 0.2]), moves, thresholds, 1, error)
@@ -153,6 +158,13 @@ def test_a_trigger_that_reads_its_parents_marks():
     moves = random_moves(problem, 12, torch.Generator().manual_seed(4))
     raw = torch.cat([logs([*WIDE, 0.3, 3.0]), torch.tensor([0.8, 0.4])])
     assert_matches_dense(problem, raw, moves, torch.zeros(6).double() - 1.5, block_size=2)
+
+
+@pytest.mark.parametrize("batch_pairs", [1, 10**6])
+def test_batches_of_one_move_and_of_all(batch_pairs, monkeypatch):
+    monkeypatch.setattr(local_rates, "_BATCH_PAIRS", batch_pairs)
+    test_changes_equal_full_recomputation("sums", 35, 2, 1, NARROW)
+    test_a_rate_that_drains_in_many_small_steps_keeps_its_digits("sums")
 
 
 def test_the_check_fails_without_the_change_in_the_integral(monkeypatch):

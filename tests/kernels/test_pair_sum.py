@@ -1,6 +1,8 @@
 """Both back ends against the dense oracle, and the choice between them."""
 
 import math
+import sys
+from types import SimpleNamespace
 
 import pytest
 import torch
@@ -143,9 +145,10 @@ def test_the_torch_back_end_never_reads_a_value_on_the_host(kind):
 
 
 def test_auto_follows_the_device(monkeypatch):
-    monkeypatch.setattr("torchhawkes_kernels.pair_sum.version", lambda name: "3.10.0")
+    monkeypatch.setattr("torchhawkes_kernels.pair_sum._triton_launches", lambda device: True)
+    monkeypatch.setitem(sys.modules, "triton", SimpleNamespace(__version__="3.10.0+git1a2b"))
     assert [choose_backend("auto", device) for device in ("cpu", "cuda", "mps")] == ["cpu", "triton", "torch"]
-    monkeypatch.setattr("torchhawkes_kernels.pair_sum.version", lambda name: "3.2.0")
+    monkeypatch.setitem(sys.modules, "triton", SimpleNamespace(__version__="3.2.0"))
     assert choose_backend("auto", "cuda") == "torch"
 
 

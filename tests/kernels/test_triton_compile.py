@@ -4,14 +4,14 @@ import json
 import os
 import subprocess
 import sys
-from importlib.metadata import PackageNotFoundError
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 import torch
 
 from torchhawkes_kernels.bmds import bmds_sum
-from torchhawkes_kernels.pair_sum import has_triton
+from torchhawkes_kernels.pair_sum import _triton_launches, choose_backend, has_triton
 
 # Every kernel is built for both makers, in few cases. The script's full run takes minutes.
 CASES = [
@@ -47,13 +47,22 @@ def test_cpu_tensors_need_the_interpreter(monkeypatch):
         ask_for_triton()
 
 
-@pytest.mark.parametrize("installed", [None, "3.7.1"])
+@pytest.mark.parametrize("installed", [None, SimpleNamespace(__version__="3.7.1")])
 def test_a_missing_or_old_triton_is_named(installed, monkeypatch):
-    def version(name):
-        if installed is None:
-            raise PackageNotFoundError(name)
-        return installed
-
-    monkeypatch.setattr("torchhawkes_kernels.pair_sum.version", version)
+    monkeypatch.setitem(sys.modules, "triton", installed)
     with pytest.raises(ValueError, match="needs the triton package"):
         ask_for_triton()
+
+
+@pytest.mark.skipif(not has_triton(), reason="needs Triton")
+def test_auto_falls_back_where_triton_cannot_launch(monkeypatch):
+    def fail(*arguments):
+        raise RuntimeError("Failed to find C compiler")
+
+    device = torch.device("cuda" if torch.cuda.is_available() else "cpu")
+    launches = _triton_launches.__wrapped__
+    assert launches(device)
+    monkeypatch.setattr("torchhawkes_kernels.gpu.pair_sum.TritonPairSum.forward", fail)
+    monkeypatch.setattr("torchhawkes_kernels.pair_sum._triton_launches", lambda _: launches(device))
+    with pytest.warns(UserWarning, match="C compiler"):
+        assert choose_backend("auto", "cuda") == "torch"

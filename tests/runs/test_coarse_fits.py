@@ -157,3 +157,20 @@ def test_scales_far_below_the_resolution_are_warned_of(by_ward_and_day, wards, s
         "closer together than times.resolution",
     ):
         assert (phrase in text) == warned
+
+
+@pytest.mark.parametrize("share", [0.5, 0.7])
+def test_exact_events_among_the_coarse_do_not_let_the_background_collapse(share):
+    """Without a floor, the events of these wards gather in clumps, and the background's scale ends below 0.5."""
+    rng = np.random.default_rng(0)
+    seeds = th.Events(rng.uniform(0, 100, 105), rng.uniform(0, 18, (105, 2)), window=(0, 100))
+    times, places = th.simulate(th.ExpGaussianTrigger(0.35, 0.7, 0.3), seeds).to_numpy()
+    wards = {f"{x} {y}": shapely.box(x, y, x + 6, y + 6) for x in range(-6, 24, 6) for y in range(-6, 24, 6)}
+    columns = {
+        "ward": [f"{x} {y}" for x, y in (places // 6 * 6).astype(int)],
+        "source": np.where(rng.random(len(times)) < share, "ward", "gps"),
+    }
+    locations = th.MixedPrior("source", {"gps": "exact", "ward": th.PolygonPrior(wards, "ward")})
+    posterior = fit(th.HawkesModel(locations=locations), th.Events(times, places, columns=columns), 100, 40)
+    assert np.median(posterior.draws["background.space_scale"]) > 1.5
+    assert np.median(posterior.draws["trigger.space_scale"]) == pytest.approx(0.7, rel=0.4)

@@ -8,7 +8,7 @@ import torch
 from torchhawkes.analysis.draws import Draws
 from torchhawkes.model.locations.bmds import BMDS
 from torchhawkes.model.problem import Problem, Process
-from torchhawkes.model.resolution import cell_widths, finest, smoother_scales
+from torchhawkes.model.resolution import cell_widths, effective_width, finest, smoother_scales
 
 # About this share of children land in another interval or region than their parent, at a trigger scale
 # that is this share of its width. They alone tell that scale from zero.
@@ -48,7 +48,7 @@ def _unresolved(problem: Problem, process: Process, draws: Draws) -> Iterator[st
             )
         if own_name not in smoother_scales(problem.model.background):
             continue
-        if median < _SHORT_SMOOTHER * (width := np.median(widths)):
+        if median < _SHORT_SMOOTHER * (width := effective_width(widths, 0.5)):
             yield _clumps(name, own_name, median, cells, width)
         elif median < width:
             yield (

@@ -5,15 +5,16 @@ only the likelihood has to be followed from one decision to the next.
 """
 
 import math
+from typing import Any
 
 import torch
 from torch import Generator, Tensor
 
-from torchhawkes.inference.local_rates import Moves, sweep_in_torch
+from torchhawkes.inference.local_rates import Moves, block_sums, is_sum_over_events, sweep_by_terms
 from torchhawkes.model.backgrounds.base import Background
 from torchhawkes.model.backgrounds.constant import ConstantBackground
 from torchhawkes.model.backgrounds.kernel import is_paper_background
-from torchhawkes.model.component import declarations, inherits
+from torchhawkes.model.component import declarations, inherits, substituted
 from torchhawkes.model.gaussian import LOG_ROOT_TWO_PI
 from torchhawkes.model.problem import Problem
 from torchhawkes.model.rate import History
@@ -49,7 +50,7 @@ def sweep(
         if not len(visits):
             continue
         size = min(block_size, len(visits))
-        block_ratios = _block_sums(log_ratios[visits], size)
+        block_ratios = block_sums(log_ratios[visits], size)
         thresholds = _log_uniforms(rng, block_ratios) - block_ratios
         own = Moves(events, moves.times[visits], moves.locations[visits])
         history = process.at(times, locations)
@@ -65,19 +66,50 @@ def try_blocks(
 
     Return the decisions and the changes.
     """
-    background, trigger, engine = problem.model.background, problem.model.trigger, problem.engine
-    smoother = is_paper_background(background) or _is_constant(background)
-    if not (raw.is_cpu and smoother and is_paper_trigger(trigger)):
-        changes = sweep_in_torch(background, trigger, raw, history, engine, moves, thresholds, block_size)
-        return changes > thresholds, changes
+    background, trigger = problem.model.background, problem.model.trigger
+    if (is_paper_background(background) or _is_constant(background)) and is_paper_trigger(trigger):
+        # Decisions are taken one at a time, which a GPU does badly, and the inputs are only O(N).
+        on_host = history._replace(times=history.times.cpu(), locations=history.locations.cpu())
+        host_moves = Moves(*(field.cpu() for field in moves))
+        decided = _compiled(problem, raw.cpu(), on_host, host_moves, thresholds.cpu(), block_size)
+        return decided[0].to(raw.device), decided[1].to(raw.device)
+    if is_sum_over_events(background) and is_sum_over_events(trigger):
+        parts: Any = background, trigger
+        size = len(declarations(background))
+        with substituted(background, raw[:size]), substituted(trigger, raw[size:]):
+            changes = sweep_by_terms(parts, history, moves, thresholds, block_size)
+    else:
+        changes = _in_full(problem, raw, history, moves, thresholds, block_size)
+    return changes > thresholds, changes
 
+
+def _in_full(
+    problem: Problem, raw: Tensor, history: History, moves: Moves, thresholds: Tensor, block_size: int
+) -> Tensor:
+    """Evaluate the whole likelihood for each block: nothing is known of how the rates depend on an event."""
+    likelihood = problem.likelihood(raw, history, problem.engine._replace(dtype=torch.float64))
+    current = likelihood.forward(raw, history).item()
+    changes = torch.full_like(thresholds, -math.inf)
+    for block, threshold in enumerate(thresholds.tolist()):
+        if threshold < math.inf:
+            trial = moves.take(slice(block * block_size, (block + 1) * block_size)).made_in(history)
+            value = likelihood.forward(raw, trial).item()
+            changes[block] = value - current
+            if value - current > threshold:
+                history, current = trial, value
+    return changes
+
+
+def _compiled(
+    problem: Problem, raw: Tensor, history: History, moves: Moves, thresholds: Tensor, block_size: int
+) -> tuple[Tensor, Tensor]:
     from torchhawkes_kernels.local.sweep import sweep as compiled_sweep
 
-    if _is_constant(background):
+    if _is_constant(problem.model.background):
         raw = torch.cat([_as_smoother(raw[:2], history), raw[2:]])
     # Each event's share of the integral depends on its own time alone, so it is known beforehand.
     before, after = _expected_events(raw, torch.stack([history.times[moves.events], moves.times]), history)
-    in_integral = _block_sums(after - before, block_size)
+    in_integral = block_sums(after - before, block_size)
     thresholds, dim = thresholds + in_integral, history.locations.shape[1]
     in_rates = compiled_sweep(
         torch.column_stack([history.times, history.locations]),
@@ -87,7 +119,7 @@ def try_blocks(
         torch.column_stack([moves.times, moves.locations]),
         thresholds,
         block_size=block_size,
-        tolerance=engine.tolerance,
+        tolerance=problem.engine.tolerance,
     )
     return in_rates > thresholds, in_rates - in_integral
 
@@ -117,12 +149,6 @@ def _as_smoother(raw: Tensor, history: History) -> Tensor:
     log_weight, log_space = raw.tolist()
     log_time = _LOG_FLAT + math.log(history.end - history.start)
     return raw.new_tensor([log_weight + _LOG_FLAT + LOG_ROOT_TWO_PI, log_space, log_time])
-
-
-def _block_sums(values: Tensor, block_size: int) -> Tensor:
-    if block_size == 1:
-        return values
-    return torch.nn.functional.pad(values, (0, -len(values) % block_size)).view(-1, block_size).sum(1)
 
 
 def _log_uniforms(rng: Generator, like: Tensor) -> Tensor:

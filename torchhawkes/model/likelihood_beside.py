@@ -5,7 +5,7 @@ import torch
 
 from torchhawkes.model.gaussian import LOG_ROOT_TWO_PI
 from torchhawkes.model.rate import History, Marks, Term
-from torchhawkes_kernels.cpu.likelihood import Floats, _assemble
+from torchhawkes_kernels.cpu.likelihood import Floats, assemble
 from torchhawkes_kernels.cpu.pair_sum import CpuPairSum
 from torchhawkes_kernels.pair_sum import PairSum
 
@@ -36,7 +36,7 @@ class BesideLikelihood:
             self._background_shares,
             self.shares,
         )
-        value = _assemble(
+        value = assemble(
             self._raw, times, start, end, self._dimension, log_peak, 0.0, *per_event, self._direct
         )
         return value - integral.item()

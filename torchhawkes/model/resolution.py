@@ -28,9 +28,18 @@ def cell_widths(
     return {unit: own[rows] for unit, own in widths.items() if own is not None}
 
 
+def effective_width(widths: np.ndarray, quantile: float) -> float:
+    """Return a quantile of the coarse events' widths, times their share of all the events.
+
+    Exact events hold a smoother's scale up, but only as far as they outnumber those that can gather.
+    """
+    coarse = widths[widths > 0]
+    return float(np.quantile(coarse, quantile)) * len(coarse) / len(widths) if len(coarse) else 0.0
+
+
 def finest(widths: np.ndarray) -> float:
     """Return the width of the more precise events, which set the finest scale that can be seen."""
-    return float(np.quantile(widths, 0.25))
+    return effective_width(widths, 0.25)
 
 
 def smoother_scales(background: Background) -> tuple[str, ...]:

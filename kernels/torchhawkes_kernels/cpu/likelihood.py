@@ -53,7 +53,7 @@ class CpuLikelihood:
             self._log_smoother,
             background_peak - trigger_peak,
         )
-        return _assemble(
+        return assemble(
             raw,
             times,
             start,
@@ -149,7 +149,7 @@ def _traced_assemble(
 
 
 @compiled
-def _assemble(
+def assemble(
     raw: Any,
     times: Any,
     start: float,

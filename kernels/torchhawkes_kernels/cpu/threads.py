@@ -1,13 +1,13 @@
 """Run traced code on torch's own OpenMP threads, so that no second pool competes with them for cores."""
 
 import ctypes
-import os
 from collections.abc import Callable
 from typing import Any
 
 import torch
 from llvmlite import ir
 
+import torchhawkes_kernels
 from torchhawkes_kernels.cpu.trace import (
     INT32,
     INT64,
@@ -37,20 +37,10 @@ def _find_launcher() -> int:
 _launcher = _find_launcher()
 
 
-def _forget_launcher() -> None:
-    # A forked child inherits the pool without its threads, and would wait for them for ever.
-    global _launcher
-    _launcher = 0
-
-
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_forget_launcher)
-
-
 def team(most_shares: int) -> tuple[int, int, int]:
     """Return the `team` argument of `parallel`: the launcher's address, the threads and the shares."""
     threads = torch.get_num_threads()
-    return _launcher, threads, max(1, min(threads, most_shares))
+    return 0 if torchhawkes_kernels.forked else _launcher, threads, max(1, min(threads, most_shares))
 
 
 def _map_values(function: Callable[[Value], Any], item: Any) -> Any:

@@ -27,6 +27,8 @@ from torchhawkes_kernels.tiling import base_reach, event_order
 _LOG2_E = 1 / math.log(2)
 # Each other event can have two terms skipped in a fresh sum, two as it leaves and two as it arrives.
 _SKIPS_PER_EVENT = 6
+# Up to here, finding compact tiles costs more than they save.
+_FEW_EVENTS = 400
 
 
 class _Moves(NamedTuple):
@@ -63,8 +65,11 @@ def sweep(
     moved = events.numpy()
     if len(moved) and not (moved.min() >= 0 and moved.max() < count and np.bincount(moved).max() == 1):
         raise ValueError(f"The events that move must be distinct, and lie from 0 to {count - 1}.")
-    widest = torch.tensor([max(pair) for pair in zip(background[1:], trigger[1:], strict=True)])
-    order = event_order("smoother", points[:, 0], points[:, 1:], widest, WIDTH)
+    if count <= _FEW_EVENTS:
+        order = points.numpy()[:, 0].argsort(kind="stable")
+    else:
+        widest = torch.tensor([max(pair) for pair in zip(background[1:], trigger[1:], strict=True)])
+        order = event_order("smoother", points[:, 0], points[:, 1:], widest, WIDTH)
     slots = np.empty_like(order)
     slots[order] = np.arange(count)
     tiles = make_tiles(points.numpy()[order])

@@ -8,10 +8,7 @@ from torchhawkes.model.fused import FusedTerm
 from torchhawkes.model.gaussian import LOG_ROOT_TWO_PI, log_gaussian
 from torchhawkes.model.rate import Engine, History, Marks, Term
 from torchhawkes.model.triggers.base import Trigger
-
-# Measured against the whole background rate, a wide trigger's many small terms can come close to the
-# worst case that the tolerance allows. The background, with no floor, stays far below it.
-_LOOSEST_TOLERANCE = 1e-3
+from torchhawkes.model.triggers.reach import LOOSEST_TOLERANCE
 
 
 class ExpGaussianTrigger(Trigger):
@@ -45,7 +42,7 @@ class ExpGaussianTrigger(Trigger):
         if not is_paper_trigger(self):
             return super()._term(raw, history, engine)
         log_constant = -history.locations.shape[1] * LOG_ROOT_TWO_PI
-        engine = engine._replace(tolerance=min(engine.tolerance, _LOOSEST_TOLERANCE))
+        engine = engine._replace(tolerance=min(engine.tolerance, LOOSEST_TOLERANCE))
         return FusedTerm("trigger", log_constant, _window_mass, raw, history, engine)
 
 

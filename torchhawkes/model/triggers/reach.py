@@ -16,13 +16,13 @@ if TYPE_CHECKING:
 # With marks, the reach is found for the levels at these quantiles, and each event takes the next below.
 _RUNGS = (0.0, 0.004, 0.016, 0.06, 0.25, 0.5)
 # Unlike the smoother's, a wide trigger's terms can all lie just below the cut-off and still add up.
-_LOOSEST_TOLERANCE = 1e-3
+LOOSEST_TOLERANCE = 1e-3
 _Floors = TypeVar("_Floors", Tensor, np.ndarray)
 
 
 def negligible_levels(log_floor: _Floors, tolerance: float) -> _Floors:
     """Return for each event a log level such that its terms below it sum to at most tolerance · floor."""
-    tolerance = min(tolerance, _LOOSEST_TOLERANCE)
+    tolerance = min(tolerance, LOOSEST_TOLERANCE)
     levels = log_floor + (math.log(tolerance / len(log_floor)) if tolerance else -math.inf)
     # A floor that is NaN spoils the result anyway, so it need not be paid for with a pass over all pairs.
     levels[levels != levels] = 1e300
