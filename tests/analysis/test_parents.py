@@ -6,13 +6,14 @@ import torchhawkes as th
 from tests.analysis.truth import Town, known, town, town_model
 from torchhawkes.analysis.checks import run_checks
 from torchhawkes.analysis.parents import BACKGROUND
+from torchhawkes.model.triggers.base import pair_log_rates
 
 
 def dense_chances(problem, process, locations):
     """Column j is the chance that event j is the parent, and the last that the background is."""
     history, model = process.at(problem.times, locations), problem.model
     with torch.no_grad():
-        pairs = model.trigger._pair_log_rates(history.times, history.locations, history)
+        pairs = pair_log_rates(model.trigger, history.times, history.locations, history)
         background = model.background.log_rate(history.times, history.locations, history)
     return torch.column_stack([pairs, background]).softmax(1).numpy()
 

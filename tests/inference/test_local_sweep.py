@@ -1,5 +1,6 @@
 """A sweep's changes in log-likelihood, against dense recomputation."""
 
+import itertools
 import math
 
 import pytest
@@ -7,11 +8,11 @@ import torch
 
 import torchhawkes as th
 from tests.model.parts import PlainBackground, PlainTrigger, scattered
-from torchhawkes.inference import local_rates, local_sweep
-from torchhawkes.inference.local_rates import Moves
-from torchhawkes.inference.local_sweep import sweep, try_blocks
+from torchhawkes.inference import local_links, local_sweep
+from torchhawkes.inference.local_sweep import Moves, sweep, try_blocks
 from torchhawkes.model.component import declarations, substituted
 from torchhawkes.model.problem import Problem
+from torchhawkes_kernels.local.links import least_background
 from torchhawkes_kernels.local.sweep import sweep as compiled_sweep
 
 MODELS = {
@@ -21,11 +22,6 @@ MODELS = {
 }
 WIDE, NARROW = (0.8, 0.7, 3.0, 0.4, 0.3, 0.5), (0.8, 0.02, 0.4, 0.4, 0.01, 0.05)
 TRIGGER_WIDER = (0.8, 0.02, 0.1, 0.4, 0.2, 2.0)
-
-
-@pytest.fixture(autouse=True)
-def several_batches(monkeypatch):
-    monkeypatch.setattr(local_rates, "_BATCH_PAIRS", 600)
 
 
 def logs(values):
@@ -160,15 +156,39 @@ def test_a_trigger_that_reads_its_parents_marks():
     assert_matches_dense(problem, raw, moves, torch.zeros(6).double() - 1.5, block_size=2)
 
 
-@pytest.mark.parametrize("batch_pairs", [1, 10**6])
-def test_batches_of_one_move_and_of_all(batch_pairs, monkeypatch):
-    monkeypatch.setattr(local_rates, "_BATCH_PAIRS", batch_pairs)
-    test_changes_equal_full_recomputation("sums", 35, 2, 1, NARROW)
-    test_a_rate_that_drains_in_many_small_steps_keeps_its_digits("sums")
+@pytest.mark.parametrize("block_size", [1, 3])
+def test_a_sweep_with_too_many_links_is_divided(block_size, monkeypatch):
+    monkeypatch.setattr(local_sweep, "_MOST_LINKS", 50)
+    test_changes_equal_full_recomputation("sums", 35, 2, block_size, WIDE)
+
+
+@pytest.mark.parametrize("backend", ["cpu", "torch"])
+@pytest.mark.parametrize("tolerance", [1e-9, 1e-3])
+def test_a_trigger_with_a_reach_is_listed_only_where_it_matters(backend, tolerance, monkeypatch):
+    listed, list_terms = [], local_links.list_terms
+    monkeypatch.setattr(local_links, "list_terms", lambda *a: listed.append(list_terms(*a)) or listed[-1])
+    model = th.HawkesModel(trigger=th.SeparableTrigger(time="omori"), backend=backend, tolerance=tolerance)
+    problem = Problem(model, scattered(100))
+    moves = random_moves(problem, 30, torch.Generator().manual_seed(1))
+    thresholds = torch.full((30,), -5.0, dtype=torch.float64)
+    assert_matches_dense(problem, logs([0.8, 0.5, 2, 0.4, 0.05, 0.2, 0.5]), moves, thresholds, 1, tolerance)
+    assert 0 < len(listed[0].log_terms) < 60 * 130 / 10
+
+
+def test_no_choice_of_moves_takes_a_rate_below_its_floor():
+    problem = Problem(th.HawkesModel(trigger=PlainTrigger()), scattered(12))
+    history, raw = problem.processes[0].history, logs([0.8, 0.3, 1.0, 1e-200, 0.3, 0.5])
+    moves = random_moves(problem, 7, torch.Generator().manual_seed(5))
+    points, proposed = (torch.column_stack([own.times, own.locations]) for own in (history, moves))
+    floors = least_background(points, local_sweep._with_log_peak(raw[:3], 2, 3), moves.events, proposed)
+    assert floors.isfinite().all()
+    for made in map(torch.tensor, itertools.product([False, True], repeat=7)):
+        versions = torch.arange(12).index_copy(0, moves.events[made], torch.arange(12, 19)[made])
+        assert (floors[versions] <= dense(problem, raw, moves.take(made).made_in(history))[0] + 1e-12).all()
 
 
 def test_the_check_fails_without_the_change_in_the_integral(monkeypatch):
-    monkeypatch.setattr(local_sweep, "_expected_events", lambda raw, times, history: 0 * times)
+    monkeypatch.setattr(local_sweep, "_expected_background", lambda raw, times, history: 0 * times)
     with pytest.raises(AssertionError):
         test_changes_equal_full_recomputation("compiled", 35, 1, 1, WIDE)
 

@@ -7,6 +7,7 @@ import torch
 import torchhawkes as th
 from experiments.custom_trigger.my_trigger import MyTrigger
 from torchhawkes.model.rate import History
+from torchhawkes.model.triggers.base import pair_log_rates
 
 
 class Counting(MyTrigger):
@@ -99,6 +100,6 @@ def dense(model, events):
     marks = {"magnitude": events.numbers("magnitude")}
     history = History(times, locations, times.min().item(), times.max().item(), marks)
     background = model.background.log_rate(times, locations, history)
-    terms = torch.cat([background[:, None], model.trigger._pair_log_rates(times, locations, history)], 1)
+    terms = torch.cat([background[:, None], pair_log_rates(model.trigger, times, locations, history)], 1)
     integral = sum(rate.integral(times.max()[None], history)[0] for rate in (model.background, model.trigger))
     return gradients_of(terms.logsumexp(1).sum() - integral, model, locations)

@@ -161,7 +161,7 @@ def test_scales_far_below_the_resolution_are_warned_of(by_ward_and_day, wards, s
 
 @pytest.mark.parametrize("share", [0.5, 0.7])
 def test_exact_events_among_the_coarse_do_not_let_the_background_collapse(share):
-    """Without a floor, the events of these wards gather in clumps, and the background's scale ends below 0.5."""
+    """Without a floor, the events of these wards gather in clumps, and the scale falls after them."""
     rng = np.random.default_rng(0)
     seeds = th.Events(rng.uniform(0, 100, 105), rng.uniform(0, 18, (105, 2)), window=(0, 100))
     times, places = th.simulate(th.ExpGaussianTrigger(0.35, 0.7, 0.3), seeds).to_numpy()

@@ -11,8 +11,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchhawkes_kernels.cpu.trace import FLOAT64, Value, Variable, constant, loop, set_bits, when
+from torchhawkes_kernels.cpu.trace import FLOAT64, Value, Variable, call, constant, loop, set_bits, when
 from torchhawkes_kernels.cpu.vector_math import exp2, log2, maximum, minimum, reduce
+from torchhawkes_kernels.local.links import Links, in_place
 from torchhawkes_kernels.local.tiles import (
     WIDTH,
     Point,
@@ -78,14 +79,24 @@ def shift(tiles: Tiles, terms: Terms, rates: Rates, old: Point, new: Point) -> N
         _touch(rates, tile)
 
 
-def settle(tiles: Tiles, terms: Terms, rates: Rates) -> Value:
+def shift_links(links: Links, rates: Rates, old: Value, new: Value) -> None:
+    """As `shift`, for the terms that two versions of an event give through their links."""
+    for version, sign in ((old, -1.0), (new, 1.0)):
+        for slot, log_term in in_place(links, links.outward, version):
+            tile, lane = split_index(slot)
+            exponent = minimum(log_term - rates.ceilings.load(_KEPT, tile, lane), 0.0)
+            rates.fills.add(_one_power(exponent) * sign, _TRIAL, tile, lane)
+            _touch(rates, tile)
+
+
+def settle(tiles: Tiles, terms: Terms, links: Links | None, rates: Rates) -> Value:
     """Renew the trial rates that need it, and return by how much the sum of the log rates has changed."""
     logs, product = (Variable(constant(start, FLOAT64, WIDTH)) for start in (0.0, 1.0))
     for tile in _touched(rates):
         fills = rates.fills.load(_TRIAL, tile, lanes=WIDTH)
         sound = (fills > _FRESH_FILL / DRIFT) & (fills < _FRESH_FILL * DRIFT)
         for lane in set_bits((~sound).bits()):
-            ceiling = _log_rate(tiles, terms, tile * WIDTH + lane) + _HEADROOM
+            ceiling = _log_rate(tiles, terms, links, tile * WIDTH + lane) + _HEADROOM
             rates.ceilings.store(ceiling, _TRIAL, tile, lane)
             rates.fills.store(_FRESH_FILL, _TRIAL, tile, lane)
         kept, trial = _versions(rates.ceilings, tile)
@@ -112,12 +123,21 @@ def conclude(tiles: Tiles, rates: Rates, *, accept: bool) -> None:
     rates.count.store(0)
 
 
-def _log_rate(tiles: Tiles, terms: Terms, slot: Value) -> Value:
+def _log_rate(tiles: Tiles, terms: Terms, links: Links | None, slot: Value) -> Value:
     """Sum one event's rate relative to its largest term so far, which also says what may be skipped."""
     point = point_at(tiles, slot)
     at_home = maximum(*tile_terms(tiles, terms, slot // WIDTH, point, onto_point=True))
     top = Variable(maximum(reduce(at_home, maximum), -_HUGE))
     total = Variable(constant(0.0, FLOAT64, WIDTH))
+    if links:
+        version = links.versions.load(slot)
+        top.value = maximum(links.rests.load(version), top.value)
+        for _, log_term in in_place(links, links.inward, version):
+            top.value = maximum(log_term, top.value)
+        linked = Variable(_one_power(links.rests.load(version) - top.value))
+        for _, log_term in in_place(links, links.inward, version):
+            linked.value += _one_power(log_term - top.value)
+        total.value += linked.value * (1 / WIDTH)
     for tile in near_tiles(tiles, terms, [point], lambda _: top.value - terms.reach):
         background, trigger = tile_terms(tiles, terms, tile, point, onto_point=True)
         larger = maximum(background, trigger)
@@ -134,6 +154,10 @@ def _log_rate(tiles: Tiles, terms: Terms, slot: Value) -> Value:
 def _power(exponent: Value) -> Value:
     # The clamp is far below rounding error, and avoids the slow arithmetic of subnormal numbers.
     return exp2(maximum(exponent, -400.0))
+
+
+def _one_power(exponent: Value) -> Value:
+    return call("llvm.exp2.f64", FLOAT64, maximum(exponent, -400.0))
 
 
 def _any(mask: Value) -> Value:

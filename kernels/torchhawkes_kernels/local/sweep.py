@@ -1,4 +1,4 @@
-"""One Metropolis sweep over proposed moves of events, under the paper's background and trigger."""
+"""One Metropolis sweep over proposed moves of events, under the paper's background and any trigger."""
 
 import math
 from collections.abc import Sequence
@@ -11,7 +11,17 @@ from torch import Tensor
 from torchhawkes_kernels.compiled import compiled
 from torchhawkes_kernels.cpu.trace import Value, cases, loop, traced, when
 from torchhawkes_kernels.cpu.vector_math import minimum
-from torchhawkes_kernels.local.rates import DRIFT, Rates, conclude, expire, make_rates, settle, shift
+from torchhawkes_kernels.local.links import Links, Listed, make_links
+from torchhawkes_kernels.local.rates import (
+    DRIFT,
+    Rates,
+    conclude,
+    expire,
+    make_rates,
+    settle,
+    shift,
+    shift_links,
+)
 from torchhawkes_kernels.local.tiles import (
     WIDTH,
     Shape,
@@ -42,7 +52,7 @@ class _Moves(NamedTuple):
 def sweep(
     points: Tensor,
     background: Sequence[float],
-    trigger: Sequence[float],
+    trigger: Sequence[float] | Listed,
     events: Tensor,
     proposed: Tensor,
     thresholds: Tensor,
@@ -58,6 +68,7 @@ def sweep(
 
     `background` and `trigger` each hold the logs of a factor, a space scale and a time scale. An event's
     rate is the sum of each factor times its `PairSum`. Skipped terms make up at most `tolerance` of any rate.
+    A trigger of another form comes as its terms, `Listed`, and leaves half of that tolerance unused.
     """
     count = len(points)
     if proposed.shape != (len(events), points.shape[1]) or len(thresholds) != -(-len(events) // block_size):
@@ -65,19 +76,22 @@ def sweep(
     moved = events.numpy()
     if len(moved) and not (moved.min() >= 0 and moved.max() < count and np.bincount(moved).max() == 1):
         raise ValueError(f"The events that move must be distinct, and lie from 0 to {count - 1}.")
+    listed = trigger if isinstance(trigger, Listed) else None
+    formula = (-math.inf, *background[1:]) if isinstance(trigger, Listed) else trigger
     if count <= _FEW_EVENTS:
         order = points.numpy()[:, 0].argsort(kind="stable")
     else:
-        widest = torch.tensor([max(pair) for pair in zip(background[1:], trigger[1:], strict=True)])
+        widest = torch.tensor([max(pair) for pair in zip(background[1:], formula[1:], strict=True)])
         order = event_order("smoother", points[:, 0], points[:, 1:], widest, WIDTH)
     slots = np.empty_like(order)
     slots[order] = np.arange(count)
     tiles = make_tiles(points.numpy()[order])
     reach = (base_reach(count, tolerance) + math.log(_SKIPS_PER_EVENT * DRIFT)) * _LOG2_E
-    terms = Terms(_shape(background, math.sqrt(_LOG2_E / 2)), _shape(trigger, _LOG2_E), reach)
+    terms = Terms(_shape(background, math.sqrt(_LOG2_E / 2)), _shape(formula, _LOG2_E), reach)
     destinations, limits = (np.array(t.numpy(), np.float64, order="C") for t in (proposed, thresholds))
     moves = _Moves(slots[moved], destinations, block_size, limits, np.full(len(limits), -np.inf))
-    _run(tiles, terms, make_rates(tiles), moves, count, tuple(range(points.shape[1])))
+    links = () if listed is None else make_links(listed, slots, moved)
+    _run(tiles, terms, links, make_rates(tiles), moves, count, tuple(range(points.shape[1])))
     return torch.from_numpy(moves.changes)
 
 
@@ -87,7 +101,7 @@ def _shape(logs: Sequence[float], time_unit: float) -> Shape:
     return Shape(factor * _LOG2_E, space_decay * _LOG2_E / 2, time_decay * time_unit)
 
 
-def _exchange(tiles: Tiles, moves: _Moves, move: Value) -> None:
+def _exchange(tiles: Tiles, links: Links | None, moves: _Moves, move: Value) -> None:
     """Swap an event's point with its move's. A second swap undoes the first."""
     tile, lane = split_index(moves.slots.load(move))
     for axis in range(tiles.points.shape[1]):
@@ -95,29 +109,38 @@ def _exchange(tiles: Tiles, moves: _Moves, move: Value) -> None:
         tiles.points.store(moves.points.load(move, axis), tile, axis, lane)
         moves.points.store(old, move, axis)
     fit_box(tiles, tile)
+    if links:
+        slot = moves.slots.load(move)
+        version = links.versions.load(slot)
+        links.versions.store(links.spares.load(move), slot)
+        links.spares.store(version, move)
 
 
-def _try_block(tiles: Tiles, terms: Terms, rates: Rates, moves: _Moves, block: Value) -> None:
+def _try_block(
+    tiles: Tiles, terms: Terms, links: Links | None, rates: Rates, moves: _Moves, block: Value
+) -> None:
     first = block * moves.block_size
     stop = minimum(first + moves.block_size, moves.slots.shape[0])
     for move in loop(first, stop):
         slot = moves.slots.load(move)
         old = point_at(tiles, slot)
-        _exchange(tiles, moves, move)
+        _exchange(tiles, links, moves, move)
         shift(tiles, terms, rates, old, point_at(tiles, slot))
+        if links:
+            shift_links(links, rates, links.spares.load(move), links.versions.load(slot))
         expire(rates, slot)
-    change = settle(tiles, terms, rates)
+    change = settle(tiles, terms, links, rates)
     moves.changes.store(change, block)
     for accept in cases(change > moves.thresholds.load(block)):
         conclude(tiles, rates, accept=accept)
         if not accept:
             for move in loop(first, stop):
-                _exchange(tiles, moves, move)
+                _exchange(tiles, links, moves, move)
 
 
 @traced
 def _sweep(
-    tiles: Tiles, terms: Terms, rates: Rates, moves: _Moves, count: Value, axes: tuple[Value, ...]
+    tiles: Tiles, terms: Terms, links: Any, rates: Rates, moves: _Moves, count: Value, axes: tuple[Value, ...]
 ) -> None:
     points, lows, highs = (array.shaped(len(axes), WIDTH) for array in tiles[:3])
     tiles = Tiles(points, lows, highs, tiles.floors.shaped(1, WIDTH))
@@ -125,14 +148,16 @@ def _sweep(
         fit_box(tiles, tile)
     for slot in loop(0, count):
         expire(rates, slot)
-    settle(tiles, terms, rates)
+    settle(tiles, terms, links, rates)
     conclude(tiles, rates, accept=True)
     for block in loop(0, moves.thresholds.shape[0]):
         with when(moves.thresholds.load(block) < math.inf):
-            _try_block(tiles, terms, rates, moves, block)
+            _try_block(tiles, terms, links, rates, moves, block)
 
 
 @compiled
-def _run(tiles: Tiles, terms: Terms, rates: Rates, moves: _Moves, count: int, axes: tuple[int, ...]) -> None:
-    """The length of `axes` is part of its type, so each dimension gets code of its own."""
-    _sweep((tiles, terms, rates, moves, count, axes))
+def _run(
+    tiles: Tiles, terms: Terms, links: Any, rates: Rates, moves: _Moves, count: int, axes: tuple[int, ...]
+) -> None:
+    """The length of `axes` is part of its type, so each dimension gets code of its own. So do no links."""
+    _sweep((tiles, terms, links, rates, moves, count, axes))

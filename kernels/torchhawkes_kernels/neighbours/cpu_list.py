@@ -53,6 +53,9 @@ class ArrayChunk:
         # Axis by axis in memory: torch and numpy are several times slower along a short last axis.
         self.lags, self.offsets = differences[0], differences[1:].T
 
+    def list_children(self) -> np.ndarray:
+        return self.children.repeat(np.diff(self._bounds))
+
     def add_up(self, terms: np.ndarray, log_sums: Floats) -> None:
         self._scaled, self._sums = terms.astype(self.lags.dtype), np.empty(len(self.children))
         _shift(self.children, self._bounds, self._scaled, log_sums)

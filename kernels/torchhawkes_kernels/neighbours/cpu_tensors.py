@@ -32,6 +32,9 @@ class CpuChunk:
             torch.from_numpy, (arrays.lags, arrays.offsets, arrays.parents)
         )
 
+    def list_children(self) -> Tensor:
+        return torch.from_numpy(self._arrays.list_children())
+
     def add_up(self, terms: Tensor, log_sums: Tensor) -> None:
         self._arrays.add_up(terms.numpy(), log_sums.numpy())
 

@@ -18,6 +18,9 @@ class Chunk(Protocol):
     parents: Tensor  # (P,)
     following: int  # where the next chunk begins
 
+    def list_children(self) -> Tensor:
+        """Return each pair's child, shape (P,)."""
+
     def add_up(self, terms: Tensor, log_sums: Tensor) -> None:
         """Write the log of the sum of exp(`terms`) of each child into `log_sums`, shape (N,)."""
 

@@ -45,6 +45,9 @@ class TorchChunk:
         self.parents, self.lags, self.offsets, self.following = parents, lags, offsets, following
         self._children = children
 
+    def list_children(self) -> Tensor:
+        return self._children
+
     def add_up(self, terms: Tensor, log_sums: Tensor) -> None:
         children, terms = self._children, terms.double()
         peaks = torch.full_like(log_sums, torch.finfo(terms.dtype).min)

@@ -31,7 +31,9 @@ class ConstantBackground(Background):
         self.declare("space_scale", space_scale, unit="space")
 
     def log_rate(self, times: Tensor, locations: Tensor, history: History) -> Tensor:
-        return self._pair_log_rates(times, locations, history).logsumexp(1)
+        terms = log_gaussian(locations[:, None] - history.locations, self.space_scale)
+        terms = terms.masked_fill(times[:, None] == history.times, LOG_ZERO)
+        return (self.weight / _duration(history)).log() + terms.logsumexp(1)
 
     def integral(self, until: Tensor, history: History) -> Tensor:
         return self.weight * len(history.times) * (until - history.start) / _duration(history)
@@ -40,15 +42,6 @@ class ConstantBackground(Background):
         centres = history.locations[torch.randint(len(history.times), (count,))]
         times = history.start + _duration(history) * torch.rand(count, dtype=torch.float64)
         return times, centres + self.space_scale * torch.randn_like(centres)
-
-    def _pair_log_rates(self, times: Tensor, locations: Tensor, history: History) -> Tensor:
-        terms = log_gaussian(locations[:, None] - history.locations, self.space_scale)
-        terms = terms.masked_fill(times[:, None] == history.times, LOG_ZERO)
-        return (self.weight / _duration(history)).log() + terms
-
-    def _event_integrals(self, until: Tensor, history: History) -> Tensor:
-        each = self.weight * (until - history.start) / _duration(history)
-        return each[:, None].expand(-1, len(history.times))
 
     def _term(self, raw: Tensor, history: History, engine: Engine) -> Term:
         if not inherits(self, ConstantBackground, "log_rate", "integral") or len(raw) != 2:

@@ -31,10 +31,14 @@ class KernelBackground(Background):
         self.declare("time_scale", time_scale, unit="time")
 
     def log_rate(self, times: Tensor, locations: Tensor, history: History) -> Tensor:
-        return self._pair_log_rates(times, locations, history).logsumexp(1)
+        lag = times[:, None] - history.times
+        terms = log_gaussian(locations[:, None] - history.locations, self.space_scale)
+        terms = terms + log_gaussian(lag[..., None], self.time_scale)
+        return self.weight.log() + terms.masked_fill(lag == 0, LOG_ZERO).logsumexp(1)
 
     def integral(self, until: Tensor, history: History) -> Tensor:
-        return self._event_integrals(until, history).sum(1)
+        before = ndtr((history.start - history.times) / self.time_scale)
+        return self.weight * (ndtr((until[:, None] - history.times) / self.time_scale) - before).sum(1)
 
     def sample(self, count: int, history: History) -> tuple[Tensor, Tensor]:
         low, high = (ndtr((edge - history.times) / self.time_scale) for edge in (history.start, history.end))
@@ -43,16 +47,6 @@ class KernelBackground(Background):
         centres = history.locations[sources]
         times = history.times[sources] + self.time_scale * ndtri(levels)
         return times, centres + self.space_scale * torch.randn_like(centres)
-
-    def _pair_log_rates(self, times: Tensor, locations: Tensor, history: History) -> Tensor:
-        lag = times[:, None] - history.times
-        terms = log_gaussian(locations[:, None] - history.locations, self.space_scale)
-        terms = terms + log_gaussian(lag[..., None], self.time_scale)
-        return self.weight.log() + terms.masked_fill(lag == 0, LOG_ZERO)
-
-    def _event_integrals(self, until: Tensor, history: History) -> Tensor:
-        before = ndtr((history.start - history.times) / self.time_scale)
-        return self.weight * (ndtr((until[:, None] - history.times) / self.time_scale) - before)
 
     def _term(self, raw: Tensor, history: History, engine: Engine) -> Term:
         if not is_paper_background(self):

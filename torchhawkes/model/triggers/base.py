@@ -44,24 +44,10 @@ class Trigger(Rate):
         raise NotImplementedError(f"{type(self).__name__} must define sample to be simulated")
 
     def log_rate(self, times: Tensor, locations: Tensor, history: History) -> Tensor:
-        return self._pair_log_rates(times, locations, history).logsumexp(1)
+        return pair_log_rates(self, times, locations, history).logsumexp(1)
 
     def integral(self, until: Tensor, history: History) -> Tensor:
-        return self._event_integrals(until, history).sum(1)
-
-    def _pair_log_rates(self, times: Tensor, locations: Tensor, history: History) -> Tensor:
-        """Return the log rate that each event of the history adds at each of Q points, shape (Q, N)."""
-        lag = times[:, None] - history.times
-        later = lag > 0
-        # A kernel need not be defined at lags that are not positive, nor have a finite gradient there.
-        terms = self.log_kernel(
-            torch.where(later, lag, 1.0), locations[:, None] - history.locations, history.marks
-        )
-        return torch.where(later, terms.clamp(min=LOG_ZERO), LOG_ZERO)
-
-    def _event_integrals(self, until: Tensor, history: History) -> Tensor:
-        """Return what each event adds to the integral up to each of Q times, shape (Q, N)."""
-        return children_within(self, until[:, None] - history.times, history.marks)
+        return children_within(self, until[:, None] - history.times, history.marks).sum(1)
 
     def _term(self, raw: Tensor, history: History, engine: Engine) -> Term:
         if not inherits(self, Trigger, "log_rate", "integral"):
@@ -80,3 +66,14 @@ def declares_reach(trigger: Trigger) -> bool:
     """Tell whether `reach` was written for this kernel: one inherited from another kernel may be wrong."""
     nearest = next(kind for kind in type(trigger).__mro__ if {"reach", "log_kernel"} & vars(kind).keys())
     return nearest is not Trigger and "reach" in vars(nearest)
+
+
+def pair_log_rates(trigger: Trigger, times: Tensor, locations: Tensor, history: History) -> Tensor:
+    """Return the log rate that each event of the history adds at each of Q points, shape (Q, N)."""
+    lag = times[:, None] - history.times
+    later = lag > 0
+    # A kernel need not be defined at lags that are not positive, nor have a finite gradient there.
+    terms = trigger.log_kernel(
+        torch.where(later, lag, 1.0), locations[:, None] - history.locations, history.marks
+    )
+    return torch.where(later, terms.clamp(min=LOG_ZERO), LOG_ZERO)
