@@ -6,13 +6,14 @@ distances, a fifth of which are missing.
 
 import warnings
 from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy.spatial.distance import pdist, squareform
 from scipy.stats import truncnorm
 
 import torchhawkes as th
-from experiments.replicates import Result, covers, markdown_table, run_replicates, study_parser
+from experiments.replicates import Result, covers, markdown_table, publish, run_replicates, study_parser
 
 _DIM, _SIGMA, _MISSING = 3, 0.4, 0.2
 _TRIGGER = {"weight": 0.5, "space_scale": 0.1, "time_scale": 0.5}
@@ -30,7 +31,7 @@ def replicate(index: int, draws: int, dims: list[int]) -> Result:
         th.HawkesModel(locations=th.BMDS(squareform(observed), _DIM)),
         th.Events(times, window=(0, 100)),
     )
-    options = {"seed": index, "searches": 4, "workers": 1, "progress": False}
+    options: dict[str, Any] = {"seed": index, "searches": 4, "workers": 1, "progress": False}
     with warnings.catch_warnings(action="ignore", category=UserWarning):
         posterior = th.fit(model, events, sampler=th.HMC(chains=1, warmup=150, draws=draws), **options)
         short = th.HMC(chains=1, warmup=40, draws=40, steps=10)
@@ -67,8 +68,7 @@ def main() -> None:
     options = parser.parse_args()
     settings = {"draws": options.draws, "dims": options.dims}
     if results := run_replicates(partial(replicate, **settings), options, settings):
-        (options.out / "influenza_simulation.md").write_text(report(results), encoding="utf-8")
-        print(report(results))
+        publish(report(results), options.out / "influenza_simulation.md")
 
 
 if __name__ == "__main__":

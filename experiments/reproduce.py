@@ -12,7 +12,7 @@ from pathlib import Path
 import torchhawkes as th
 from experiments.commands import TORCHHAWKES, data_file
 from experiments.gunfire import picture
-from experiments.replicates import markdown_table
+from experiments.replicates import markdown_table, publish
 
 # For each run: its overrides, then each parameter's published median and 95% interval, in the run's units.
 _GUNFIRE = {
@@ -166,8 +166,7 @@ def main() -> None:
             tables = studies[name](options.out)
         except th.InputError as error:
             raise SystemExit(str(error)) from None
-        (options.out / f"{name}.md").write_text(tables + "\n", encoding="utf-8")
-        print(f"\n{tables}\n", flush=True)
+        publish(tables, options.out / f"{name}.md")
 
 
 if __name__ == "__main__":

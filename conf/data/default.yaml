@@ -12,9 +12,9 @@ where: []            # rows to keep, such as ['mag>=2.5','type=earthquake','53<l
 fill: []             # values for blank cells, such as ['horizontalError=5']
 drop_invalid: false  # drop and count rows with a missing or impossible time, place or group
 day_first: null      # true if 01/02/2024 is 1 February; null tells from the dates, or asks
-time_format: null    # a strptime pattern such as '%d%b%Y', or excel, unix, unix_ms, decimal_year
+time_format: null    # a strptime pattern such as '%d%b%Y', or excel, unix, unix_ms, decimal_year, number
 time_zone: null      # zone of dates that name none, such as America/New_York
 sheet: null          # sheet of a workbook, by name
 encoding: null       # such as cp1252; null reads UTF-8, 16 and 32
 separator: null      # between fields; null finds it
-decimal: null        # decimal mark, '.' or ','; null tells from the numbers, or asks
+decimal: null        # decimal mark, point or comma; null tells from the numbers, or asks

@@ -7,7 +7,7 @@ from pathlib import Path
 import torchhawkes as th
 from experiments.benchmarks import fits, passes, scaling
 from experiments.commands import data_file
-from experiments.replicates import markdown_table
+from experiments.replicates import markdown_table, publish
 
 
 def main() -> None:
@@ -35,9 +35,7 @@ def main() -> None:
         stored = json.dumps(measure[name](), indent=1)
         (options.out / f"{name}.json").write_text(stored)
         results = json.loads(stored)
-        table = markdown_table(sections[name](results))
-        (options.out / f"{name}.md").write_text(table + "\n", encoding="utf-8")
-        print(table, end="\n\n", flush=True)
+        publish(markdown_table(sections[name](results)), options.out / f"{name}.md")
         if name == "passes":
             passes.figure(results, options.out / "speed.png")
 

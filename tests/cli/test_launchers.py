@@ -6,10 +6,12 @@ import signal
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
 import pytest
+from hydra.errors import InstantiationException
 from joblib.externals.loky import get_reusable_executor
 
 import experiments
@@ -137,6 +139,7 @@ def test_a_sweep_goes_on_in_its_own_folder_and_in_no_other():
         ("fit hydra/launcher=submitit_slurm", "Add --multirun"),
         ("fit +chains=8", "Unknown option 'chains'"),
         ("resume a +sampler.chains=8", "Unknown option 'sampler.chains'"),
+        ("forecast run=a,b --multirun", "a folder of its own"),
         ("fit out=null", "out must name"),
         ("fit out=null --multirun", "out must name"),
     ],
@@ -169,3 +172,22 @@ def test_a_studys_replicates_are_shared_among_jobs():
         strict=True,
     )
     assert values == (0, 10, 20, 30) and jobs[0] == jobs[1] != jobs[2] == jobs[3]
+
+
+def test_a_typo_in_a_sweep_leaves_its_folder_free(monkeypatch):
+    at_exit = []
+    monkeypatch.setattr(
+        "torchhawkes.cli.sweeps.atexit", SimpleNamespace(register=lambda *call: at_exit.append(call))
+    )
+    for trigger, code, left in [("omori,etsa", 2, []), ("exp_gaussian", 0, ["0", "multirun.yaml"])]:
+        assert torchhawkes(*FIT, f"trigger={trigger}", "out=sweep", "--multirun").code == code
+        release, record = at_exit.pop()
+        release(record)
+        assert sorted(path.name for path in Path("sweep").iterdir()) == left
+
+
+def test_a_fault_in_a_users_constructor_keeps_its_traceback():
+    Path("code/faulty.py").write_text("def trigger(**values):\n    return [][0]\n")
+    with pytest.raises(InstantiationException) as caught:
+        torchhawkes(*FIT, "trigger._target_=faulty.trigger", "--config-dir", "code")
+    assert isinstance(caught.value.__cause__, IndexError)

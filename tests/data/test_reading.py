@@ -1,4 +1,5 @@
 import inspect
+import json
 from importlib.resources import files
 
 import numpy as np
@@ -7,6 +8,7 @@ import pyproj
 import pytest
 import yaml
 
+import torchhawkes as th
 from torchhawkes.data.reading import read_events
 from torchhawkes.data.units import area_factor
 from torchhawkes.errors import InputError
@@ -200,3 +202,23 @@ def test_earthquake_catalogues(shared):
     world = read_events(shared / "data/raw/usgs_all_month.csv", where="horizontalError!=")
     assert world.to_numpy()[1].shape == (11413 - 2755, 3)
     assert np.isfinite(world.columns["horizontalError"]).all()
+
+
+def test_distortion_is_measured_on_the_ground():
+    """This Austrian map counts longitude from Ferro, and is true to 0.01%. Web Mercator is not."""
+    frame = pd.DataFrame({"t": [1, 2, 3], "lon": [10.2, 10.3, 10.5], "lat": [47.1, 47.2, 47.0]})
+    assert th.read_events(frame, crs=31251).notes == []
+    assert "up to 47." in th.read_events(frame, crs=3857).notes[0]
+    with pytest.raises(th.InputError, match="cannot map"):
+        th.read_events(frame, crs=22700)
+
+
+@pytest.mark.parametrize(("code", "degrees"), [(4283, True), (4979, True), (28355, False)])
+def test_geojson_is_in_degrees_if_its_system_is(code, degrees, tmp_path):
+    features = [
+        {"geometry": {"type": "Point", "coordinates": [145 + t / 10, -37]}, "properties": {"time": t}}
+        for t in range(3)
+    ]
+    crs = {"type": "name", "properties": {"name": f"urn:ogc:def:crs:EPSG::{code}"}}
+    (path := tmp_path / "a.geojson").write_text(json.dumps({"features": features, "crs": crs}))
+    assert (th.read_events(path).projection is not None) == degrees

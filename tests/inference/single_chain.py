@@ -19,7 +19,7 @@ def start_of(problem, values, rng):
 def run(problem, values, sampler, **options):
     start = start_of(problem, values, torch.Generator().manual_seed(0))
     target = partial(JointDensity, problem, start)
-    return run_chains(target, [start], sampler, seed=1, workers=1, **options)[0]
+    return run_chains(target, [start], sampler, seed=1, **options)[0]
 
 
 def mean_and_error(draws):

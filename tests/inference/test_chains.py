@@ -18,11 +18,12 @@ from torchhawkes.inference.workers import Workers
 from torchhawkes.runs.checkpoints import CheckpointStore
 
 SAMPLER = NUTS(chains=3, warmup=50, draws=20)
+FIRST = replace(SAMPLER, chains=1)
 
 
 def run(make_target=Gaussian, sampler=SAMPLER, **options):
     starts = make_target().starts(sampler.chains)
-    return run_chains(make_target, starts, sampler, **{"seed": 1, "workers": 1, **options})
+    return run_chains(make_target, starts, sampler, **{"seed": 1, **options})
 
 
 class Collector:
@@ -63,9 +64,9 @@ def unbroken():
 
 
 def test_chains_and_seeds_have_their_own_streams(unbroken):
-    assert_same_records(run(chains=[2]), unbroken[2:])
+    assert_same_records(run(sampler=FIRST), unbroken[:1])
     start, sampler = Gaussian().starts(1), replace(SAMPLER, chains=2, warmup=0, draws=5)
-    runs = [run_chains(Gaussian, start * 2, sampler, seed=seed, workers=1) for seed in (1, 2)]
+    runs = [run_chains(Gaussian, start * 2, sampler, seed=seed) for seed in (1, 2)]
     assert len({record.parameters.tobytes() for records in runs for record in records}) == 4
 
 
@@ -105,9 +106,9 @@ def test_an_interrupted_run_resumes_and_extends_exactly(kind, make_target, numbe
 
 
 def test_finished_chains_are_only_loaded_and_other_settings_are_refused(unbroken, tmp_path):
-    options = {"store": CheckpointStore(tmp_path), "chains": [0]}
-    run(**options)
-    assert_same_records(run_chains(None, Gaussian().starts(3), SAMPLER, seed=1, **options), unbroken[:1])
+    options = {"store": CheckpointStore(tmp_path)}
+    run(sampler=FIRST, **options)
+    assert_same_records(run_chains(None, Gaussian().starts(1), FIRST, seed=1, **options), unbroken[:1])
     for change, message in [
         ({"seed": 2}, "seed = 1, not 2"),
         ({"sampler": replace(SAMPLER, warmup=60)}, "sampler.warmup"),
@@ -117,12 +118,12 @@ def test_finished_chains_are_only_loaded_and_other_settings_are_refused(unbroken
             run(**options, **change)
 
 
-@pytest.mark.parametrize(
-    "option", [{"seed": -1}, {"workers": 0}, {"threads": 0}, {"chains": [3]}, {"chains": [1, 1]}]
-)
-def test_impossible_options_are_named(option):
-    with pytest.raises(InputError, match=next(iter(option))):
-        run(**option)
+def test_a_chain_saved_before_an_option_existed_goes_on(unbroken, tmp_path):
+    store = CheckpointStore(tmp_path)
+    run(sampler=replace(FIRST, draws=5), store=store)
+    del (saved := store.load(0)).settings["sampler.max_depth"]
+    store.save(saved)
+    assert_same_records(run(sampler=FIRST, store=store), unbroken[:1])
 
 
 def test_a_workers_error_and_a_workers_death_are_reported():
@@ -177,4 +178,4 @@ def test_workers_of_an_unguarded_script_die_with_it_and_the_run_resumes(unbroken
     # The system frees the worker's lock only when the worker is gone.
     with FileLock(tmp_path / "alive", timeout=60):
         assert len(store.records()[0].parameters) < 70
-    assert_same_records(run(store=store, chains=[0]), unbroken[:1])
+    assert_same_records(run(sampler=FIRST, store=store), unbroken[:1])

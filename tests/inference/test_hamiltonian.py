@@ -61,7 +61,7 @@ def test_a_density_that_is_not_finite_is_a_divergence(kind, outside):
 
 def test_an_impossible_start_is_refused():
     with pytest.raises(InputError, match="starting point"):
-        NUTS().kernel(Walled(-np.inf)).init(torch.full((2,), 3.0).double(), generator())
+        NUTS()._kernel(Walled(-np.inf)).init(torch.full((2,), 3.0).double(), generator())
 
 
 def test_warm_up_drops_a_poor_surrogate_and_keeps_a_good_one():
@@ -90,7 +90,7 @@ def test_the_first_metric_survives_useless_curvature(factor):
 def test_a_short_warm_up_learns_scales_far_from_its_guess(kind):
     scales = np.geomspace(10, 0.1, 200)
     target, rng = Normal(size=200, parameter_size=8, scale=scales), generator()
-    kernel = kind(warmup=150).kernel(target)
+    kernel = kind(warmup=150)._kernel(target)
     state, infos = kernel.init(target.starts(1)[0], rng), []
     for iteration in range(200):
         state, info = kernel.step(rng, state, iteration)
@@ -111,7 +111,7 @@ def test_windows_leave_time_for_the_step_size(warmup):
 def test_kernels_on_two_slices_compose_to_the_joint_distribution():
     target, rng = Gaussian(), generator()
     position, blocks = target.starts(1)[0], [slice(0, 3), slice(3, 5)]
-    kernels = [HMC(warmup=100).gradient_kernel(target, block) for block in blocks]
+    kernels = [HMC(warmup=100)._gradient_kernel(target, block) for block in blocks]
     states, draws = [kernel.init(position, rng) for kernel in kernels], []
     for iteration in range(700):
         for index, kernel in enumerate(kernels):
@@ -126,7 +126,7 @@ def test_kernels_on_two_slices_compose_to_the_joint_distribution():
 @pytest.mark.parametrize("sampler", [NUTS(warmup=0), HMC(warmup=0, steps=40)], ids=["nuts", "hmc"])
 def test_a_device_is_not_waited_for_at_each_step_and_gives_the_same_draws(sampler, monkeypatch):
     target = Normal(size=20, scale=np.r_[0.5, 0.05, np.ones(18)])
-    kernel = sampler.kernel(target)
+    kernel = sampler._kernel(target)
     start = kernel.init(target.starts(1)[0], generator())
     expected, expected_info = kernel.step(generator(), start, 0)
 

@@ -8,8 +8,9 @@ import torch
 
 import torchhawkes as th
 from tests.model.parts import PlainBackground, PlainTrigger, scattered
-from torchhawkes.inference import local_links, local_sweep
-from torchhawkes.inference.local_sweep import Moves, sweep, try_blocks
+from torchhawkes.inference import local_compiled, local_links
+from torchhawkes.inference.local_sweep import sweep, try_blocks
+from torchhawkes.inference.moves import Moves
 from torchhawkes.model.component import declarations, substituted
 from torchhawkes.model.problem import Problem
 from torchhawkes_kernels.local.links import least_background
@@ -158,7 +159,7 @@ def test_a_trigger_that_reads_its_parents_marks():
 
 @pytest.mark.parametrize("block_size", [1, 3])
 def test_a_sweep_with_too_many_links_is_divided(block_size, monkeypatch):
-    monkeypatch.setattr(local_sweep, "_MOST_LINKS", 50)
+    monkeypatch.setattr(local_compiled, "_MOST_LINKS", 50)
     test_changes_equal_full_recomputation("sums", 35, 2, block_size, WIDE)
 
 
@@ -180,7 +181,7 @@ def test_no_choice_of_moves_takes_a_rate_below_its_floor():
     history, raw = problem.processes[0].history, logs([0.8, 0.3, 1.0, 1e-200, 0.3, 0.5])
     moves = random_moves(problem, 7, torch.Generator().manual_seed(5))
     points, proposed = (torch.column_stack([own.times, own.locations]) for own in (history, moves))
-    floors = least_background(points, local_sweep._with_log_peak(raw[:3], 2, 3), moves.events, proposed)
+    floors = least_background(points, local_compiled._with_log_peak(raw[:3], 2, 3), moves.events, proposed)
     assert floors.isfinite().all()
     for made in map(torch.tensor, itertools.product([False, True], repeat=7)):
         versions = torch.arange(12).index_copy(0, moves.events[made], torch.arange(12, 19)[made])
@@ -188,7 +189,7 @@ def test_no_choice_of_moves_takes_a_rate_below_its_floor():
 
 
 def test_the_check_fails_without_the_change_in_the_integral(monkeypatch):
-    monkeypatch.setattr(local_sweep, "_expected_background", lambda raw, times, history: 0 * times)
+    monkeypatch.setattr(local_compiled, "_expected_background", lambda raw, times, history: 0 * times)
     with pytest.raises(AssertionError):
         test_changes_equal_full_recomputation("compiled", 35, 1, 1, WIDE)
 

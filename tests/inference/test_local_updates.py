@@ -22,7 +22,7 @@ LEVEL = 1e-3
 
 def sweep_of(problem, rng, **options):
     position = start_of(problem, VALUES, rng)
-    return position, th.Metropolis(**options).kernel(JointDensity(problem, position))._updates[0]
+    return position, th.Metropolis(**options)._kernel(JointDensity(problem, position))._updates[0]
 
 
 def offsets_at(problem, position):

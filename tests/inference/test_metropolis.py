@@ -70,7 +70,7 @@ def test_a_resumed_chain_equals_an_unbroken_one(sampler, parts, tmp_path):
     resumed = run(problem, VALUES, long, store=store)
     assert_same_records([resumed], [run(problem, VALUES, long)])
     assert {"log_density", "acceptance", "step_size", "divergent", "steps", "surrogate"} < set(resumed.stats)
-    assert all(record.variance.max() > 0 for record in resumed.events.values())
+    assert all(record.squares.max() > 0 for record in resumed.events.values())
 
 
 def test_a_fit_with_groups_goes_into_a_run_folder(tmp_path):

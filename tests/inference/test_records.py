@@ -21,7 +21,7 @@ def test_a_record_holds_the_kept_draws_and_their_moments():
     events = chain.events["locations"]
     np.testing.assert_array_equal(chain.parameters, VALUES[:, 0])
     np.testing.assert_allclose(events.mean, kept.mean(axis=0), rtol=0, atol=1e-7)
-    np.testing.assert_allclose(events.variance, kept.var(axis=0, ddof=1), rtol=1e-6)
+    np.testing.assert_allclose(events.squares / (events.count - 1), kept.var(axis=0, ddof=1), rtol=1e-6)
     np.testing.assert_allclose(events.draws, kept, rtol=0, atol=1e-6)
     np.testing.assert_allclose(events.snapshots, kept[::8], rtol=0, atol=1e-6)
 

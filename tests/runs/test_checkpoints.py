@@ -69,7 +69,10 @@ def test_a_damaged_file_is_named(store, damage):
 
 
 def test_a_later_format_is_refused(store):
-    rewrite(store.folder / "chain-0.npz", header=np.asarray(json.dumps({"format_version": 2})))
+    rewrite(
+        store.folder / "chain-0.npz",
+        header=np.frombuffer(json.dumps({"format_version": 2}).encode(), np.uint8),
+    )
     with pytest.raises(InputError, match="format version 2"):
         store.load(0)
 

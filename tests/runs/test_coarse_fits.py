@@ -12,6 +12,8 @@ from scipy.stats import kstest
 import torchhawkes as th
 from tests.model.districts import REGIONS, SQUARES, district_events, uniform_p_value
 from torchhawkes.analysis.diagnostics import ess_bulk
+from torchhawkes.analysis.findings import amount
+from torchhawkes.data.describe import describe
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -134,6 +136,9 @@ def test_a_run_resumes_exactly_without_its_geojson_and_reports_the_unknowns(tmp_
     assert (table.time_mean.str[:10] == table.date.str[:10]).all()
     assert table.longitude_mean.between(-77.05, -76.9).all()
     assert ((table.longitude_mean > -77) == (table.ward == "east")).all()
+    page = (tmp_path / "run" / "report.html").read_text()
+    shift = amount(resumed.summary()["times"]["displacement_mean"], "days")
+    assert f"{shift} from the middles of their intervals" in page and "centroid" in page
     logs = b"".join(path.read_bytes() for path in (tmp_path / "run" / "tensorboard").rglob("events.out.*"))
     assert b"times/shifts" in logs
     assert b"displacement/map" in logs
@@ -174,3 +179,45 @@ def test_exact_events_among_the_coarse_do_not_let_the_background_collapse(share)
     posterior = fit(th.HawkesModel(locations=locations), th.Events(times, places, columns=columns), 100, 40)
     assert np.median(posterior.draws["background.space_scale"]) > 1.5
     assert np.median(posterior.draws["trigger.space_scale"]) == pytest.approx(0.7, rel=0.4)
+
+
+def test_rows_with_a_ward_need_no_coordinates(wards):
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame({"time": rng.uniform(0, 9, 12), "lon": rng.uniform(-77.1, -77, 12), "lat": 38.95})
+    table = table.assign(source=["gps", "gps", "ward"] * 4, ward=["", "", "east"] * 4)
+    table.loc[table.source == "ward", ["lon", "lat"]] = np.nan
+    events, polygons = th.read_events(table), th.PolygonPrior(wards, "ward")
+    assert len(events) == 12 and "locations=mixed" in describe(events).long()
+    assert len(th.read_events(table, drop_invalid=True)) == 8
+    model = th.HawkesModel(locations=th.MixedPrior("source", {"gps": "exact", "ward": polygons}))
+    result = fit(model, events, 5, 5).event_table()
+    assert ((result.longitude_mean > -77) == (table.source == "ward")).all()
+    assert result.lon.isna().sum() == 4
+    for refuse in (
+        lambda: fit(th.HawkesModel(), events, 5, 5),
+        lambda: fit(th.HawkesModel(locations=th.BoxPrior(0.1)), events, 5, 5),
+        lambda: th.simulate(th.ExpGaussianTrigger(0.5, 1, 1), events),
+    ):
+        with pytest.raises(th.InputError, match="blank in rows 3, 6, 9, 12"):
+            refuse()
+
+
+def test_guesses_about_the_input_are_warned_of(by_ward_and_day):
+    def feature(name, lon):
+        return {
+            "type": "Feature",
+            "id": name,
+            "geometry": shapely.box(lon, 38.9, lon + 0.1, 39).__geo_interface__,
+        }
+
+    features = [feature("west", -77.1), feature("west", -77.2), feature("east", -77), feature("east", -74)]
+    polygons = th.PolygonPrior({"type": "FeatureCollection", "features": features}, "ward")
+    model = th.HawkesModel(locations=polygons, priors=pinned())
+    text = " ".join(fit(model, by_ward_and_day, 5, 5).summary()["warnings"])
+    assert "share a name: 'east'." in text and "times=interval times.resolution='1 day'" in text
+
+    events = th.Events([0, 0, 2, 3], [0, 1, 3, 2], columns={"until": [1, np.nan, 3, 4]})
+    posterior = fit(th.HawkesModel(times=th.IntervalTimes(end="until"), priors=pinned()), events, 5, 20)
+    text = " ".join(posterior.summary()["warnings"])
+    assert "'until' is blank in row 2" in text and "fitted as exact. Events" not in text
+    assert (posterior.event_table().time_sd > 0).tolist() == [True, False, True, True]

@@ -1,4 +1,5 @@
 import json
+import multiprocessing
 import shutil
 import warnings
 
@@ -215,3 +216,8 @@ def test_a_short_fit_through_triton_follows_the_torch_back_end():
     assert fits[0].summary()["backend"] == "triton"
     assert np.ptp(fits[0].draws["trigger.weight"]) > 0
     np.testing.assert_allclose(*(list(fit.draws.values()) for fit in fits), rtol=1e-4)
+
+
+def test_a_pools_worker_runs_its_chains_itself(monkeypatch):
+    monkeypatch.setitem(multiprocessing.current_process()._config, "daemon", True)
+    assert small_fit(workers=None, draws=4).draws["trigger.weight"].shape == (2, 4)

@@ -49,14 +49,14 @@ def test_maps_in_other_dimensions(tmp_path, events, axes):
     if len(axes) == 1:
         forecast.save(tmp_path)
         assert Image.open(tmp_path / "forecast_map.png").width > 500
-    assert list(forecast.grid) == [*axes, "expected", "p_any"]
-    assert forecast.grid.expected.sum() == pytest.approx(forecast.totals.mean(), rel=0.1)
+    assert list(forecast.map) == [*axes, "expected", "p_any"]
+    assert forecast.map.expected.sum() == pytest.approx(forecast.totals.mean(), rel=0.1)
 
 
 def test_seeds_caps_and_bad_options(tmp_path):
     posterior = saved(tmp_path, town_model(weight=2.0), town(0))
     first, again, other = (posterior.forecast(simulations=4, max_events=200, seed=seed) for seed in (1, 1, 2))
-    assert first.grid.equals(again.grid) and not first.grid.equals(other.grid)
+    assert first.map.equals(again.map) and not first.map.equals(other.map)
     assert "4 of 4 simulations exploded" in repr(first)
     for name, value in [
         ("horizon", -1),

@@ -163,4 +163,4 @@ def test_latent_coordinates(tmp_path, hawkes):
     assert "latent1" in page.text and "reported ones" not in page.text and " km" not in page.text
     assert ("bmds" if hawkes else "hawkes=false") in compare([posterior]).warnings[0]
     if hawkes:
-        assert list(posterior.forecast(simulations=3).grid)[:2] == ["latent1", "latent2"]
+        assert list(posterior.forecast(simulations=3).map)[:2] == ["latent1", "latent2"]

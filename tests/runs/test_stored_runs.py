@@ -1,4 +1,4 @@
-"""Every released format must still open, whole. Add a folder for a new version; never rewrite an old one."""
+"""Every released format must still open, whole. `stored/make.py` adds a version; never rewrite one."""
 
 import json
 import shutil
@@ -11,12 +11,16 @@ import pytest
 import torchhawkes as th
 from tests.cli.command import torchhawkes
 from tests.runs.small import quietly
-from torchhawkes.runs.folder import FORMAT_VERSION
+from torchhawkes.data.storage import FORMAT_VERSION
+
+RUNS = ("boxes", "wards", "distances")
 
 
-@pytest.fixture(params=range(1, FORMAT_VERSION + 1))
+@pytest.fixture(
+    params=[f"version_{number}/{name}" for number in range(1, FORMAT_VERSION + 1) for name in RUNS]
+)
 def folder(request, tmp_path):
-    return shutil.copytree(Path(__file__).parent / "stored" / f"version_{request.param}", tmp_path / "run")
+    return shutil.copytree(Path(__file__).parent / "stored" / request.param, tmp_path / "run")
 
 
 def test_the_results_read_back_as_they_were_written(folder):
@@ -25,9 +29,11 @@ def test_the_results_read_back_as_they_were_written(folder):
     for name, row in summary["parameters"].items():
         assert np.median(posterior.draws[name]) == pytest.approx(row["median"])
     written, table = pd.read_csv(folder / "events.csv"), posterior.event_table()
-    for name in ("longitude_mean", "displacement", "p_self_excited", "p_parent"):
+    assert list(table) == list(written)
+    for name in {"longitude_mean", "displacement", "time_sd", "p_self_excited", "p_parent"} & set(written):
         np.testing.assert_allclose(table[name], written[name], rtol=1e-9)
-    np.testing.assert_allclose(posterior.event_draws()[1].mean((0, 1))[:, 0], written["x_mean"], atol=1e-6)
+    first = written.filter(like="_mean").iloc[:, 0]
+    np.testing.assert_allclose(posterior.event_draws()[1].mean((0, 1))[:, 0], first, atol=1e-6)
     assert len(posterior.residuals()) == summary["residuals"]["count"]
 
 
@@ -35,7 +41,7 @@ def test_it_can_be_reported_on_forecast_and_extended(folder):
     (folder / "report.html").unlink()
     assert torchhawkes("report", folder).code == 0 and (folder / "report.html").exists()
     before = th.load(folder)
-    assert before.forecast("30 days", simulations=20).totals.sum() > 0
+    assert before.forecast(30, simulations=20).totals.sum() > 0
     longer = quietly(th.resume, folder, draws=15)
     for name, draws in before.draws.items():
         assert longer.draws[name].shape == (2, 15)

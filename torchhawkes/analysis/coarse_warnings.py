@@ -1,11 +1,14 @@
 """Warnings, in plain words, about what coarse locations and times cannot show."""
 
+import shlex
 from collections.abc import Iterator
 
 import numpy as np
 import torch
 
 from torchhawkes.analysis.draws import Draws
+from torchhawkes.analysis.severity import DISTRUST
+from torchhawkes.data.rounding import time_resolution
 from torchhawkes.model.locations.bmds import BMDS
 from torchhawkes.model.problem import Problem, Process
 from torchhawkes.model.resolution import cell_widths, effective_width, finest, smoother_scales
@@ -17,17 +20,20 @@ _SHORT_TRIGGER = 0.1
 _SHORT_SMOOTHER = 0.5
 # Calendar months and changes of the clock make steps a little shorter than their nominal length.
 _SHORTEST_STEP = 0.9
+# Times that are cut to a step bias a trigger that lasts fewer steps than this.
+_FEW_STEPS = 5
 _CELLS = {"space": "regions", "time": "intervals"}
 
 
 def coarse_warnings(problem: Problem, draws: Draws) -> list[str]:
     """Return warnings about scales below the resolution of the data."""
-    warnings: list[str] = []
+    parts = [*problem.prior.modules(), problem.model.times]
+    warnings = list(dict.fromkeys(doubt for part in parts for doubt in getattr(part, "_doubts", [])))
     for process in problem.processes:
         warnings += _unresolved(problem, process, draws)
         if not np.median(cell_widths(problem.prior, None, process.members).get("space", 0.0)):
             warnings += _gathered(problem, process, draws)
-    return [*warnings, *_finer_times(problem)]
+    return [*warnings, *_finer_times(problem), *_coarse_as_exact(problem, draws)]
 
 
 def _unresolved(problem: Problem, process: Process, draws: Draws) -> Iterator[str]:
@@ -76,7 +82,7 @@ def _clumps(name: str, own_name: str, median: float, cells: str, width: float) -
     return (
         f"{name} ({median:.3g}) is well below the width of the events' {cells} ({width:.3g}). The "
         "background is built from the events, and at such a scale it draws them into clumps that the data "
-        f"do not show. Do not trust this fit: hold the scale near that width with a narrow priors.{own_name}."
+        f"do not show. {DISTRUST}: hold the scale near that width with a narrow priors.{own_name}."
     )
 
 
@@ -91,3 +97,19 @@ def _finer_times(problem: Problem) -> Iterator[str]:
             f"was taken as the {timing.anchor} of such an interval. If some are more precise than others, "
             "give times.start and times.end instead."
         )
+
+
+def _coarse_as_exact(problem: Problem, draws: Draws) -> Iterator[str]:
+    events = problem.events
+    if problem.model.times is not None or len(np.unique(events.to_numpy()[0])) == len(events):
+        return
+    if (resolution := time_resolution(events)) is None:
+        return
+    for name in (name for name in problem.space.names if name.endswith("trigger.time_scale")):
+        if (median := np.median(draws.parameters[name])) < _FEW_STEPS * events.time_axis.duration(resolution):
+            yield (
+                f"The times come in steps of {resolution}, but were fitted as exact. Events of one step "
+                f"cannot then trigger each other, which biases {name} ({median:.3g}) and the weight. Try "
+                f"times=interval times.resolution={shlex.quote(resolution)}."
+            )
+            return

@@ -37,9 +37,17 @@ def rounded(value: float) -> str:
 
 
 def findings(
-    events: Events, draws: Draws, summary: Mapping[str, Any], checks: Checks | None, parts: Mapping[str, str]
+    events: Events,
+    origins: Mapping[str, np.ndarray],
+    draws: Draws,
+    summary: Mapping[str, Any],
+    checks: Checks | None,
+    parts: Mapping[str, str],
 ) -> list[str]:
-    """`parts` names the classes of the model's parts: only the paper's parameters have known meanings."""
+    """`parts` names the classes of the model's parts: only the paper's parameters have known meanings.
+
+    `origins` holds the "reported" locations and the "middles" of the times, from which shifts are measured.
+    """
     sentences = []
     if "self_excited" in draws.events:
         chances = draws.events["self_excited"].mean
@@ -58,7 +66,7 @@ def findings(
     units = summary["units"]
     if checks is not None:
         sentences += _families(events, draws, checks, units)
-    sentences += _inferred(events, draws, units)
+    sentences += _inferred(events, origins, draws, units)
     if summary.get("residuals"):
         sentences.append(residual_finding(summary["residuals"]))
     return sentences
@@ -103,12 +111,12 @@ def _families(events: Events, draws: Draws, checks: Checks, units: Mapping[str, 
     if not len(children):
         return
     times, locations = events.to_numpy()
-    times = draws.events["times"].mean if "times" in draws.events else times
+    times = draws.events["times"].snapshots if "times" in draws.events else times
     latent = draws.events.get("locations")
-    # One draw keeps the distances honest: posterior means are drawn together.
+    # Draws keep the delays and distances honest: posterior means are drawn together.
     locations = locations if latent is None else latent.snapshots[0, -1]
     parents = checks.parents[children]
-    delay = float(np.median(np.abs(times[children] - times[parents])))
+    delay = float(np.median(np.abs(times[..., children] - times[..., parents])))
     distance = float(np.median(np.linalg.norm(locations[children] - locations[parents], axis=1)))
     yield (
         f"For {len(children):,} of the events, one earlier event is a likelier cause than the background. "
@@ -117,20 +125,26 @@ def _families(events: Events, draws: Draws, checks: Checks, units: Mapping[str, 
     )
 
 
-def _inferred(events: Events, draws: Draws, units: Mapping[str, Any]) -> Iterator[str]:
-    for name, kind, reported in zip(
-        ("times", "locations"), ("time", "space"), events.to_numpy(), strict=True
+def _inferred(
+    events: Events, origins: Mapping[str, np.ndarray], draws: Draws, units: Mapping[str, Any]
+) -> Iterator[str]:
+    for name, kind, reported, origin in (
+        ("times", "time", origins["middles"], "the middles of their intervals"),
+        ("locations", "space", origins["reported"], "the reported ones"),
     ):
         if (latent := draws.events.get(name)) is None:
             continue
         unit = units[kind] or f"{kind} units"
-        doubt = amount(float(latent.sd.mean()), unit)
-        if reported.shape != latent.mean.shape:
-            yield f"The events' {name} were inferred, each to within {doubt} on average (one sd)."
+        moving = latent.sd.reshape(len(events), -1).any(1)
+        moving |= not moving.any()
+        whose = f"The events' {name}" if moving.all() else f"The {name} of {moving.sum():,} of the events"
+        doubt = amount(float(latent.sd[moving].mean()), unit)
+        if name == "locations" and not np.array_equal(reported, events.to_numpy()[1]):
+            yield f"{whose} were inferred, each to within {doubt} on average (one sd)."
             continue
-        moves = np.linalg.norm((latent.mean - reported).reshape(len(events), -1), axis=1)
+        moves = np.linalg.norm((latent.mean - reported).reshape(len(events), -1), axis=1)[moving]
         yield (
-            f"The events' {name} were inferred. The best estimates lie {amount(moves.mean(), unit)} from the "
-            f"reported ones on average, and at most {amount(moves.max(), unit)}. Each is still uncertain by "
-            f"about {doubt} (one sd)."
+            f"{whose} were inferred. The best estimates lie {amount(moves.mean(), unit)} from {origin} on "
+            f"average, and at most {amount(moves.max(), unit)}. Each is still uncertain by about "
+            f"{doubt} (one sd)."
         )

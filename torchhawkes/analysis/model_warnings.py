@@ -7,6 +7,7 @@ import torch
 
 from torchhawkes.analysis.bmds_warnings import bmds_warnings
 from torchhawkes.analysis.draws import Draws
+from torchhawkes.analysis.severity import DISTRUST
 from torchhawkes.inference.modes import Mode
 from torchhawkes.inference.modes_collapse import collapse_length
 from torchhawkes.model.problem import Problem
@@ -40,8 +41,8 @@ def _collapse(problem: Problem, draws: Draws) -> Iterator[str]:
     if collapsed:
         yield (
             f"{', '.join(collapsed)} collapsed onto repeated coordinates: at such a length, events are "
-            "linked only to others at the very same spot, and the value means nothing. Do not trust this "
-            f"fit. {_CURE}"
+            "linked only to others at the very same spot, and the value means nothing. "
+            f"{DISTRUST}. {_CURE}"
         )
 
 

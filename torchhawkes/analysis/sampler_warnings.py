@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from torchhawkes.analysis.draws import Draws
+from torchhawkes.analysis.severity import DISTRUST
 
 # The first two are those of Vehtari et al. (2021), who define this R-hat and ESS.
 _R_HAT, _ESS = 1.01, 400
@@ -15,20 +16,18 @@ _MORE = "Run longer with `torchhawkes resume DIR sampler.draws=N`"
 def sampler_warnings(summary: dict[str, Any], draws: Draws) -> list[str]:
     rows, warnings = summary["parameters"], []
     if any(row["r_hat"] is None or row["ess_bulk"] is None for row in rows.values()):
-        return [
-            "The chains are too short to check, or never moved: do not trust this fit. Raise sampler.draws."
-        ]
+        return [f"The chains are too short to check, or never moved. {DISTRUST}: raise sampler.draws."]
     worst = max(rows, key=lambda name: rows[name]["r_hat"])
     r_hat = rows[worst]["r_hat"]
     if r_hat > _R_HAT_APART and summary["sampler"]["chains"] == 1:
         warnings.append(
-            f"The chain has not settled, so do not trust this fit: {worst} has R-hat {r_hat:.2f} between its "
+            f"The chain has not settled. {DISTRUST}: {worst} has R-hat {r_hat:.2f} between its "
             "two halves. It needs a longer sampler.warmup."
         )
     elif r_hat > _R_HAT_APART:
         medians = ", ".join(f"{median:.3g}" for median in np.median(draws.parameters[worst], axis=1))
         warnings.append(
-            f"The chains disagree, so do not trust this fit: {worst} has R-hat {r_hat:.2f}, and its median "
+            f"The chains disagree. {DISTRUST}: {worst} has R-hat {r_hat:.2f}, and its median "
             f"by chain is {medians}. They may sit in different modes, or need a longer sampler.warmup."
         )
     elif r_hat > _R_HAT:

@@ -4,7 +4,7 @@ import copy
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from numbers import Integral, Real
+from numbers import Real
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +16,7 @@ from torchhawkes.errors import InputError
 from torchhawkes.model.component import require_values
 from torchhawkes.model.rate import Marks, Rate
 from torchhawkes.model.triggers.base import Trigger
+from torchhawkes.options import checked_seed
 
 _MAX_EVENTS = 5_000_000
 _CITY_SIDE_KM, _CITY_DAYS, _CITY_HOT_SPOTS = 10.0, 365.0, 12
@@ -32,11 +33,11 @@ class Cascade(NamedTuple):
 
 
 def simulate(
-    trigger: Trigger, background: Events | int = 1000, *, rounding: float = 0.0, seed: int = 0
+    trigger: Trigger, background_events: Events | int = 700, *, rounding: float = 0.0, seed: int = 0
 ) -> Events:
     """Simulate a Hawkes process, and return its events in time order.
 
-    `background` is the background events themselves, or their expected number in a made-up city, 10 km
+    `background_events` is those events themselves, or their expected number in a made-up city, 10 km
     wide and watched for 365 days. Children after the end of the window are not observed. Coordinates are
     rounded to multiples of `rounding`. The columns `true_x`, `true_y`, ... hold them as they were, and
     `parent` holds the index of each event's parent, or -1.
@@ -45,7 +46,8 @@ def simulate(
     if not isinstance(rounding, Real) or not 0 <= rounding < np.inf:
         raise InputError(f"rounding must be a number, at least 0, not {rounding!r}.")
     with seeded(seed):
-        seeds = background if isinstance(background, Events) else _city(background)
+        seeds = background_events if isinstance(background_events, Events) else _city(background_events)
+        seeds._require_located()
         times = seeds.times
         if not len(times):
             raise InputError("There are no background events to simulate from.")
@@ -94,14 +96,8 @@ def sampling_doubts(*parts: Rate) -> list[str]:
 def seeded(seed: int) -> Iterator[None]:
     """Seed torch's global random state, which components draw from, and put it back afterwards."""
     with torch.random.fork_rng(devices=[]), torch.no_grad():
-        torch.manual_seed(checked_seed(seed))
+        torch.default_generator.manual_seed(checked_seed(seed))
         yield
-
-
-def checked_seed(seed: int) -> int:
-    if isinstance(seed, bool) or not isinstance(seed, Integral) or not 0 <= seed < 2**63:
-        raise InputError(f"seed must be a whole number, at least 0, not {seed!r}.")
-    return int(seed)
 
 
 def cascade(

@@ -31,7 +31,7 @@ def summarise(problem: Problem, draws: Draws, modes: Sequence[Mode]) -> dict[str
             "chains": chains,
             "warmup": next(iter(draws.warmup_parameters.values())).shape[1],
             "draws": length,
-            "divergences": int(np.sum(draws.stats.get("divergent", 0))),
+            "divergences": int(draws.stats["divergent"].sum()),
         },
         "parameters": {
             name: {**_describe(values), "unit": kind and (units[kind] or f"{kind} units")}

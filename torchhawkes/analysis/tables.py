@@ -1,16 +1,8 @@
-"""Results as tables: the one that closes a fit, and the one with a row per event."""
+"""Results as text for the terminal."""
 
 import textwrap
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
-
-import numpy as np
-
-from torchhawkes.analysis.draws import Draws
-from torchhawkes.data.events import Events
-
-if TYPE_CHECKING:
-    import pandas as pd
+from typing import Any
 
 _RIVALS_SHOWN = 4
 
@@ -84,38 +76,3 @@ def aligned(rows: Sequence[Sequence[str]], left: int) -> str:
         "  ".join(c.ljust(widths[i]) if i < left else c.rjust(widths[i]) for i, c in enumerate(row)).rstrip()
         for row in rows
     )
-
-
-def event_table(events: Events, draws: Draws, reported: np.ndarray) -> "pd.DataFrame":
-    """Return a row per event, in input order: the source's columns, then what the fit says of the event."""
-    import pandas as pd
-
-    times, given = events.to_numpy()
-    latent = draws.events.get("locations")
-    mean, sd = (reported, np.zeros_like(reported)) if latent is None else (latent.mean, latent.sd)
-    on_the_map = given.shape == reported.shape and np.array_equal(given, reported)
-    axes = events.coordinate_names if on_the_map else [f"latent{i + 1}" for i in range(reported.shape[1])]
-    source = dict(events.columns)
-    if not events.roles:
-        source = {"time": times, **dict(zip(events.coordinate_names, given.T, strict=True)), **source}
-        source |= {} if events.groups is None else {"group": events.groups}
-    results = {f"{axis}_mean": values for axis, values in zip(axes, mean.T, strict=True)}
-    results |= {f"{axis}_sd": values for axis, values in zip(axes, sd.T, strict=True)}
-    if on_the_map and events.projection is not None:
-        results["longitude_mean"], results["latitude_mean"] = events.projection.to_degrees(mean).T
-    results["displacement"] = np.linalg.norm(mean - reported, axis=1)
-    if (when := draws.events.get("times")) is not None:
-        dated = events.time_axis.origin is not None
-        results |= {
-            "time_mean": events.time_axis.to_dates(when.mean) if dated else when.mean,
-            "time_sd": when.sd,
-        }
-    if "self_excited" in draws.events:
-        results["p_self_excited"] = draws.events["self_excited"].mean
-    table: dict[str, Any] = {"row": events.rows}
-    for name, values in source.items():
-        # The results keep their names, so that a program can rely on them.
-        while name in table or name in results:
-            name = f"input_{name}"
-        table[name] = values
-    return pd.DataFrame(table | results)

@@ -42,6 +42,9 @@ def explain(error: BaseException) -> str | None:
     if isinstance(error, MissingMandatoryValue):
         return "Name a run folder." if error.full_key in ("run", "runs") else f"Give {error.full_key}=..."
     if isinstance(error, InstantiationException):
+        trace = getattr(error.__cause__, "__traceback__", None)
+        if text.startswith("Error in call to target") and trace and trace.tb_next:
+            return None  # the call itself was right, and the fault lies inside the constructor
         return text.partition(", set env var")[0].partition(" full_key")[0]
     if isinstance(error, HydraException | OmegaConfBaseException | YAMLError):
         return text.partition(" Config search path")[0].partition(" See https")[0]
@@ -62,7 +65,10 @@ def _launcher_failure(error: BaseException, text: str) -> str | None:
         case "FailedJobError" if "sbatch: error" in text:
             return f"Slurm refused the jobs: {text}"
         case "UncompletedJobError" if "not requeued" in text:
-            return f"The job ran out of time. {again}; hydra.launcher.max_num_timeout=N does so N times."
+            return (
+                f"The job ran out of time. {again}, or raise hydra.launcher.timeout_min (on Slurm, also "
+                "max_num_timeout)."
+            )
         case "UncompletedJobError":
             return f"{text.partition(' Error stream')[0].partition(' No ')[0]}. {again}."
         case "TerminatedWorkerError":

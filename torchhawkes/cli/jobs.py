@@ -59,10 +59,10 @@ def _portable_errors() -> Iterator[None]:
     try:
         yield
     except Exception as error:
-        from torchhawkes.inference.workers import _portable
+        from torchhawkes.inference.workers import portable
 
         message = explain(error)
-        raise (_portable(error) if message is None else InputError(message)) from None
+        raise (portable(error) if message is None else InputError(message)) from None
 
 
 @contextmanager

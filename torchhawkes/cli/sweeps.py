@@ -1,14 +1,18 @@
 """The start and the end of a multirun, in the process that submits it."""
 
+import atexit
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from hydra.experimental.callback import Callback
 from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import InterpolationResolutionError
 
 from torchhawkes.cli.config import INCIDENTAL, require_out
 from torchhawkes.cli.main import explained
 from torchhawkes.errors import InputError
+from torchhawkes.runs.folder import LOCK, require_unused
 
 # Where jobs share a folder, these only choose which parts of one whole are done now.
 _PARTS = ("dims", "fold", "first", "count")
@@ -20,8 +24,12 @@ class Sweep(Callback):
     def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
         # Hydra would turn an exception into a warning and go on, but it lets an exit through.
         with explained():
+            try:
+                folder = Path(str(config.hydra.sweep.dir))
+            except InterpolationResolutionError:
+                raise InputError("Give this sweep a folder of its own: out=DIR") from None
             require_out(config)
-            _claim(Path(str(config.hydra.sweep.dir)), config)
+            _claim(folder, config)
         if "submitit_folder" in config.hydra.launcher:
             logs = Path(config.hydra.launcher.submitit_folder).parent
             print(f"Submitting the jobs, and waiting for them. Their logs are in {logs}", flush=True)
@@ -43,8 +51,6 @@ def _shares_folder(config: DictConfig) -> bool:
 
 def _claim(folder: Path, config: DictConfig) -> None:
     """Take an unused folder, or one that this same sweep began."""
-    from torchhawkes.runs.folder import require_unused
-
     record = folder / "multirun.yaml"
     # A shared folder may have been begun without --multirun.
     if not record.exists() and (not _shares_folder(config) or (folder / "run.json").exists()):
@@ -54,11 +60,21 @@ def _claim(folder: Path, config: DictConfig) -> None:
         # Two sweeps that start in one second have the same default out, and only one can create this.
         with record.open("x", encoding="utf-8") as file:
             OmegaConf.save(config, file)
+        atexit.register(_release, record.absolute())
     except FileExistsError:
         if _command(OmegaConf.load(record)) != _command(config):
             raise InputError(
                 f"{folder} holds another sweep. Choose another out, or repeat that sweep's command to go on."
             ) from None
+
+
+def _release(record: Path) -> None:
+    """Free the folder if no job wrote anything, as after a typo: Hydra checks swept values only later."""
+    found = sorted(record.parent.rglob("*"), reverse=True)
+    if all(path.is_dir() or path == record or path.name == LOCK for path in found):
+        with suppress(OSError):
+            for path in found:
+                path.rmdir() if path.is_dir() else path.unlink()
 
 
 def _command(config: Any) -> list[str]:

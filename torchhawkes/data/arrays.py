@@ -16,6 +16,8 @@ def as_array(values: Any, what: str) -> np.ndarray:
         values = values.detach().cpu()
     if isinstance(values, np.ma.MaskedArray):
         values = np.ma.filled(values.astype(float), np.nan)
+    if hasattr(values, "isna"):
+        values = _from_pandas(values)
     try:
         array = np.array(values.numpy() if hasattr(values, "detach") else values)
     except ValueError:
@@ -27,6 +29,15 @@ def as_array(values: Any, what: str) -> np.ndarray:
     if array.dtype.kind == "m":
         raise InputError(f"{what} are durations; divide them by a unit, such as np.timedelta64(1, 'D')")
     return as_labels(array.ravel()).astype(object).reshape(array.shape)
+
+
+def _from_pandas(values: Any) -> Any:
+    """numpy sees pandas' nullable types as objects, among which a blank cannot be compared."""
+    if values.ndim == 2 and all(dtype.kind in "iuf" for dtype in values.dtypes):
+        return values.to_numpy(dtype=float, na_value=np.nan)
+    if values.ndim == 1 and values.dtype.kind in "OUb" and values.isna().any():
+        return values.to_numpy(dtype=object, na_value=None)
+    return values
 
 
 def holds_dates(values: Any) -> bool:

@@ -62,10 +62,12 @@ def describe(events: Events) -> Description:
     count, has_places = len(events), locations.shape[1] > 0
     ties = count - len(np.unique(times))
     repeats, grid = 0, None
+    placed = np.isfinite(locations).all(1)
+    locations = locations[placed]
     if has_places:
         places, counts = distinct_rows(locations)
-        repeats, grid = count - len(places), find_grid(events, places, counts)
-    looks_rounded = repeats > count * (_SOME_REPEATS if grid else _MANY_REPEATS)
+        repeats, grid = len(locations) - len(places), find_grid(events.subset(placed), places, counts)
+    looks_rounded = repeats > len(locations) * (_SOME_REPEATS if grid else _MANY_REPEATS)
     resolution = time_resolution(events)
 
     facts = {"Events": f"{count:,}" + (f" from {events.source.path}" if events.source else "")}
@@ -73,7 +75,7 @@ def describe(events: Events) -> Description:
         facts["Dropped"] = "; ".join(f"{n:,} ({reason})" for reason, n in events.dropped.items())
     if count:
         facts["Time"], facts["Window"] = _time_facts(events)
-    facts["Place"] = _place_fact(events)
+    facts["Place"] = _place_fact(events) + ("" if placed.all() else f"; blank in {(~placed).sum():,} rows")
     if events.groups is not None:
         sizes = [
             f"{label} ({n:,})" for label, n in zip(*np.unique(events.groups, return_counts=True), strict=True)
@@ -86,7 +88,7 @@ def describe(events: Events) -> Description:
     )
     if has_places and count:
         spans = " by ".join(f"{span:.5g}" for span in np.ptp(locations, axis=0))
-        copies = count - len(distinct_rows(np.column_stack([times, locations]))[0])
+        copies = len(locations) - len(distinct_rows(np.column_stack([times[placed], locations]))[0])
         facts["Extent"] = f"{spans} {events.space_unit or ''}".strip()
         facts["Repeats"] = f"{repeats:,} with the place of another event, {copies:,} with its time too"
         facts["Rounding"] = _rounding_fact(grid, looks_rounded, events.space_unit)
@@ -96,6 +98,10 @@ def describe(events: Events) -> Description:
     suggestions = _size_suggestions(events) if has_places else []
     if looks_rounded:
         suggestions.insert(0 if grid else len(suggestions), _box_suggestion(grid))
+    if not (has_places and placed.all()):
+        suggestions.append("locations=polygon locations.regions=FILE.geojson locations.column=COLUMN")
+    if not placed.all():
+        suggestions.append("locations=mixed locations.column=COLUMN locations.priors=...")
     coarse_dates = resolution in ("1 day", "1 week", "1 month", "1 year")
     if resolution and (coarse_dates or ties > count * _MANY_REPEATS):
         suggestions.append(f"times=interval times.resolution={shlex.quote(resolution)}")

@@ -109,7 +109,7 @@ def _index_labels_rows(source: Any) -> bool:
     """Whether `source` is a DataFrame whose index holds labels, and not just row numbers."""
     if not hasattr(source, "columns"):
         return False
-    return source.index.dtype.kind == "O" or set(map(str, source.columns)) == set(map(str, source.index))
+    return source.index.dtype.kind in "OU" or set(map(str, source.columns)) == set(map(str, source.index))
 
 
 def _check_distinct(labels: np.ndarray) -> None:

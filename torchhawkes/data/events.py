@@ -121,7 +121,7 @@ class Events:
 
     @property
     def locations(self) -> torch.Tensor:
-        """(N, D) float64, a copy. D is 0 when the events have no coordinates."""
+        """(N, D) float64, a copy. D is 0 when the events have no coordinates, and a blank row is NaN."""
         return _tensor(self._locations)
 
     @property
@@ -210,7 +210,8 @@ class Events:
     def load(path: str | os.PathLike[str]) -> Events:
         """The events that `save` wrote."""
         header, arrays = load_arrays(path)
-        return Events(arrays["times"], arrays["locations"], groups=arrays.get("groups"))._with(
+        return Events(arrays["times"], groups=arrays.get("groups"))._with(
+            _locations=arrays["locations"],
             **{name: header[name] for name in ("space_unit", "dropped", "notes", "roles")},
             window=header["window"] and tuple(header["window"]),
             coordinate_names=tuple(header["coordinate_names"]),
@@ -255,6 +256,13 @@ class Events:
             )
         for array in self._arrays().values():
             array.flags.writeable = False
+
+    def _require_located(self) -> None:
+        if (blank := np.isnan(self._locations).any(1)).any():
+            raise InputError(
+                f"The coordinates are blank in {name_rows(self.rows[blank])}: give those events a region "
+                "with locations=polygon or locations=mixed, or set data.drop_invalid=true to leave them out."
+            )
 
     def _require(self, good: np.ndarray, name: str, what: str, cure: str) -> None:
         if not good.all():

@@ -84,11 +84,13 @@ def frame_columns(frame: Any, index_labels: bool) -> Columns:
 
 def _values(series: Any) -> np.ndarray:
     missing = series.isna().to_numpy()
+    if str(series.dtype).startswith(("date32", "date64")):
+        series = series.astype("datetime64[us]")
     if series.dtype.kind == "M" and series.dt.tz is not None:
         # numpy's dates have no zone, so text is what remembers that these are UTC.
         text = np.datetime_as_string(series.dt.tz_convert(None).to_numpy(), unit="us", timezone="UTC")
         return np.where(missing, "", text).astype(object)
-    if str(series.dtype).lower() == "float32":
+    if getattr(series.dtype, "numpy_dtype", series.dtype) == np.float32:
         # Widened as it stands, 2.1 would become 2.0999999 and fail "mag>=2.1".
         return series.to_numpy(dtype=np.float32, na_value=np.nan).astype(str).astype(float)
     if series.dtype.kind in "iuf" and missing.any():
@@ -110,7 +112,7 @@ def geojson_columns(text: str) -> Columns:
         if others := [i + 1 for i, geometry in enumerate(geometries) if geometry["type"] != "Point"]:
             raise InputError(f"the GeoJSON features in {name_rows(others)} are not points; events must be")
         points = [[*geometry["coordinates"], None, None] for geometry in geometries]
-        crs = json.dumps(document.get("crs") or "CRS84")
+        crs = document.get("crs")
     except InputError:
         raise
     except (ValueError, KeyError, TypeError, AttributeError, RecursionError) as error:
@@ -119,7 +121,7 @@ def geojson_columns(text: str) -> Columns:
             "it as one, or as CSV"
         ) from None
     # Older GeoJSON may declare flat coordinates.
-    axes = GEOMETRY if any(code in crs for code in ("CRS84", ":4326", ":4269", ":4258")) else ("x", "y")
+    axes = GEOMETRY if not crs or _is_geographic(crs) else ("x", "y")
     keys = list(dict.fromkeys(key for row in properties for key in row))
     check_limit(len(keys), "columns")
     names = unique_names([*axes, *(f"property {key}" if name_key(key) in axes else key for key in keys)])
@@ -129,3 +131,13 @@ def geojson_columns(text: str) -> Columns:
         name: np.array(["" if cell is None else str(cell).strip() for cell in column], dtype=object)
         for name, column in zip(names, cells, strict=True)
     }
+
+
+def _is_geographic(member: Any) -> bool:
+    import pyproj
+
+    try:
+        properties = member["properties"]
+        return bool(pyproj.CRS(properties.get("name") or f"EPSG:{properties['code']}").is_geographic)
+    except (pyproj.exceptions.CRSError, KeyError, TypeError, AttributeError):
+        return any(code in json.dumps(member) for code in ("CRS84", ":4326"))

@@ -6,20 +6,22 @@ import numpy as np
 
 from torchhawkes.data.columns import name_rows
 from torchhawkes.data.filters import Selection
-from torchhawkes.data.numbers import parse_numbers
+from torchhawkes.data.numbers import is_blank, parse_numbers
 
 _CODES_FOR_MISSING = (-999, -9999, -99999, -999.9, -999.99, 99999, 999999)
 
 
 def read_coordinates(selection: Selection, names: list[str], degrees: bool) -> np.ndarray:
-    """(rows, D) numbers. Rows with a missing or impossible coordinate are rejected."""
+    """(rows, D) numbers. Bad rows are rejected, but one with no coordinates is NaN: it may name a region."""
     table = selection.table
     # No angle reaches a thousand, so in 38,862 the mark can only be decimal.
     spelling = replace(table.spelling, usual_marks=".,") if degrees else table.spelling
     coordinates = np.empty((len(table.rows), len(names)))
+    unplaced = np.all([is_blank(table.columns[name]) for name in names], axis=0)
+    spared = unplaced & (not selection.drop_invalid and (selection.keep & ~unplaced).any())
     for axis, name in enumerate(names):
         coordinates[:, axis] = parse_numbers(table.columns[name], spelling, name)
-        selection.reject(~np.isfinite(coordinates[:, axis]), [name], "missing or not a number")
+        selection.reject(~np.isfinite(coordinates[:, axis]) & ~spared, [name], "missing or not a number")
     if degrees:
         lon, lat = coordinates.T
         cure = "check data.lon and data.lat (flat coordinates go in data.coords)"

@@ -130,6 +130,17 @@ def _distortion(projection: Projection, lonlat: np.ndarray) -> float:
     # Distortion is smooth, so one point in each half-degree cell is enough.
     cells = np.rint(lonlat * 2)
     lon, lat = lonlat[np.unique(cells[:, 0] * 1000 + cells[:, 1], return_index=True)[1]].T
-    factors = pyproj.Proj(projection.crs).get_factors(lon, lat)
-    scales = np.concatenate([factors.tissot_semimajor, factors.tissot_semiminor])
-    return float(np.nan_to_num(np.abs(scales - 1), nan=np.inf, posinf=np.inf).max())
+    # Measured by steps of a metre, as PROJ's own factors are wrong where the prime meridian is not Greenwich.
+    geod, ones = pyproj.Geod(ellps="WGS84"), np.ones(len(lon))
+    ends = [np.column_stack(geod.fwd(lon, lat, bearing * ones, ones)[:2]) for bearing in (0, 90, 180, 270)]
+    try:
+        mapped = projection.from_degrees([np.column_stack([lon, lat]), *ends]) * METRES[projection.unit]
+    except pyproj.exceptions.ProjError:
+        return np.inf
+    if not np.isfinite(mapped).all():
+        return np.inf
+    # Of two opposite steps, one may cross the map's edge.
+    steps = mapped[1:] - mapped[0]
+    lengths = np.linalg.norm(steps, axis=-1, keepdims=True)
+    sides = np.where(lengths[:2] <= lengths[2:], steps[:2], steps[2:])
+    return float(np.abs(np.linalg.svd(sides.transpose(1, 0, 2), compute_uv=False) - 1).max())

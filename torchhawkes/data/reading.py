@@ -108,23 +108,25 @@ def read_events(
 
     if not degrees:
         space_unit = roles.named_unit(place_names, space_unit, METRES, "data.space_unit")
-    notes = table.notes + coordinate_notes(coordinates, rows, place_names, degrees, space_unit)
-    place: dict[str, Any] = {"coordinate_names": tuple(place_names)}
+    placed = np.isfinite(coordinates).all(1)
+    coordinates = coordinates[placed]
+    notes = table.notes + coordinate_notes(coordinates, rows[placed], place_names, degrees, space_unit)
+    projection = None
     if degrees:
         space_unit = space_unit or "km"
         projection, warnings = choose_projection(coordinates, crs, space_unit)
-        coordinates, notes, place = (
-            projection.from_degrees(coordinates),
-            notes + warnings,
-            {"projection": projection},
-        )
+        coordinates, notes = projection.from_degrees(coordinates), notes + warnings
     as_text = {name for name in table.columns if table.typed or name in group_names or roles.is_code(name)}
     columns = {
         name: (values if name in as_text else narrow(values, table.spelling))[keep]
         for name, values in table.columns.items()
     }
-    return Events(times, coordinates, groups=groups, space_unit=space_unit, window=span)._with(
-        **place,
+    locations = np.full((len(times), coordinates.shape[1]), np.nan)
+    locations[placed] = coordinates
+    return Events(times, groups=groups, space_unit=space_unit, window=span)._with(
+        projection=projection,
+        coordinate_names=tuple("xyz"[: locations.shape[1]] if degrees else place_names),
+        _locations=locations,
         time_axis=axis,
         columns=columns,
         rows=rows,

@@ -87,7 +87,8 @@ def _far_away(features: Features) -> InputError:
 def _places(events: Events) -> Any:
     import shapely
 
-    return shapely.multipoints(events.to_numpy()[1])
+    locations = events.to_numpy()[1]
+    return shapely.multipoints(locations[np.isfinite(locations).all(1)])
 
 
 def _surroundings(points: np.ndarray) -> Any:

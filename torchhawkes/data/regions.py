@@ -12,6 +12,9 @@ from torchhawkes.data.columns import find_column, listing, name_key, name_rows
 from torchhawkes.data.events import Events
 from torchhawkes.errors import InputError
 
+# Features of one name that fill less than one part in this many of their hull may be different places.
+_SCATTERED = 10
+
 
 class Features(NamedTuple):
     """A GeoJSON document, and the option that named it."""
@@ -53,9 +56,9 @@ def geojson_content(source: Any, option: str) -> np.ndarray:
     if isinstance(source, np.ndarray) and source.dtype == np.uint8:
         return source
     if isinstance(source, str | os.PathLike):
-        from torchhawkes.data.table import _gunzip, _read_bytes
+        from torchhawkes.data.table import gunzip, read_bytes
 
-        return np.frombuffer(_gunzip(_read_bytes(Path(source).expanduser())), np.uint8)
+        return np.frombuffer(gunzip(read_bytes(Path(source).expanduser())), np.uint8)
     document = _interface(source)
     if not isinstance(document, Mapping):
         raise InputError(f"{option} must be a GeoJSON file or shapely polygons, not {type(source).__name__}")
@@ -102,10 +105,10 @@ def _text(value: Any) -> str:
 
 def named_regions(
     features: Features, events: Events, column: str, key: str | None
-) -> tuple[list[str], np.ndarray, np.ndarray]:
+) -> tuple[list[str], np.ndarray, np.ndarray, list[str]]:
     """Return the names that `column` uses, their outlines in the file's coordinates, and each event's index.
 
-    Features that share a name make one region.
+    Features that share a name make one region. The last list has the names of those that lie far apart.
     """
     labels = events.labels(find_column(column, events.columns, "locations.column"))
     if (blank := labels == "").any():
@@ -124,7 +127,12 @@ def named_regions(
             f"{listing(dict.fromkeys(features.properties[key]))}. Correct the names, or set locations.key"
         )
     outlines = [features.outline(own, f"region {name!r}") for name, own in zip(names, found, strict=True)]
-    return names, np.array(outlines, dtype=object), index
+    scattered = [
+        name
+        for name, own, outline in zip(names, found, outlines, strict=True)
+        if len(own) > 1 and outline.convex_hull.area > _SCATTERED * outline.area
+    ]
+    return names, np.array(outlines, dtype=object), index, scattered
 
 
 def _choose_key(features: Features, names: list[str], column: str, key: str | None) -> str:

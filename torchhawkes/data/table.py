@@ -76,10 +76,10 @@ def read_table(
         table = _from_frame(source, index_labels)
     elif isinstance(source, str | os.PathLike):
         path = Path(source).expanduser()
-        content = _read_bytes(path)
+        content = read_bytes(path)
         origin = Source(str(path.resolve()), hashlib.sha256(content).hexdigest())
         try:
-            table = _from_bytes(_gunzip(content), expected, sheet, encoding, separator)
+            table = _from_bytes(gunzip(content), expected, sheet, encoding, separator)
         except InputError as error:
             raise InputError(f"{path.name}: {error}") from None
         table.source = origin
@@ -91,7 +91,7 @@ def read_table(
     return table
 
 
-def _read_bytes(path: Path) -> bytes:
+def read_bytes(path: Path) -> bytes:
     try:
         check_limit(path.stat().st_size, "bytes")
         with path.open("rb") as file:
@@ -107,7 +107,7 @@ def _limited(file: io.BufferedIOBase) -> bytes:
     return b"".join(blocks)
 
 
-def _gunzip(content: bytes) -> bytes:
+def gunzip(content: bytes) -> bytes:
     if not content.startswith(b"\x1f\x8b"):
         return content
     try:

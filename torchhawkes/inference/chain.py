@@ -59,7 +59,10 @@ class Chain:
         if saved is None:
             return None
         for name, value in self._settings().items():
-            if saved.settings.get(name) != value:
+            if name == "device" and saved.settings[name] == "cuda" != value:
+                raise InputError(f"Chain {self.index} ran on a GPU: resume it on a machine that has one.")
+            # An option that is newer than the checkpoint has the default that keeps the old behaviour.
+            if saved.settings.get(name, value) != value:
                 raise InputError(
                     f"Chain {self.index} was saved with {name} = {saved.settings.get(name)}, not {value}; "
                     "restore that setting or start a new run."
@@ -78,7 +81,7 @@ class Chain:
 
     def _run(self, send: Callable[[Batch], None], stopped: Callable[[], bool]) -> ChainRecord:
         target = self.make_target()
-        kernel = self.sampler.kernel(target)
+        kernel = self.sampler._kernel(target)
         stream = np.random.SeedSequence(self.seed, spawn_key=(self.index,))
         rng = torch.Generator(self.start.device).manual_seed(int(stream.generate_state(1, np.uint64)[0]))
         state = kernel.init(self.start.detach().clone(), rng)
@@ -128,7 +131,7 @@ class Chain:
             "sampler": type(self.sampler).__name__,
             **{f"sampler.{name}": str(getattr(self.sampler, name)) for name in sorted(options)},
             "seed": str(self.seed),
-            "number of unknowns": str(len(self.start)),
+            "unknowns": str(len(self.start)),
             "device": self.start.device.type,
         }
 

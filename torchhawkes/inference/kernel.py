@@ -26,7 +26,7 @@ class Kernel(Protocol):
         """Make transition number `iteration`, counted from 0 with warm-up. Info always has the same keys."""
 
 
-def flatten_state(state: Any, path: str = "state") -> dict[str, np.ndarray]:
+def flatten_state(state: Any, path: str = "") -> dict[str, np.ndarray]:
     """Return every leaf of a state as an array, under its dotted path."""
     if isinstance(state, Tensor):
         return {path: state.cpu().numpy()}
@@ -34,11 +34,11 @@ def flatten_state(state: Any, path: str = "state") -> dict[str, np.ndarray]:
         return {path: np.asarray(state)}
     arrays = {}
     for name, value in _fields(state).items():
-        arrays.update(flatten_state(value, f"{path}.{name}"))
+        arrays.update(flatten_state(value, _join(path, name)))
     return arrays
 
 
-def restore_state(template: Any, arrays: Mapping[str, np.ndarray], path: str = "state") -> Any:
+def restore_state(template: Any, arrays: Mapping[str, np.ndarray], path: str = "") -> Any:
     """Undo `flatten_state`, taking the layout and devices from another state of the same kernel."""
     if isinstance(template, Tensor):
         # A copy, as torch aligns its own memory and BLAS rounds differently on unaligned input.
@@ -46,7 +46,11 @@ def restore_state(template: Any, arrays: Mapping[str, np.ndarray], path: str = "
     if isinstance(template, bool | int | float):
         return arrays[path].item()
     fields = _fields(template)
-    return type(template)(**{name: restore_state(fields[name], arrays, f"{path}.{name}") for name in fields})
+    return type(template)(**{name: restore_state(fields[name], arrays, _join(path, name)) for name in fields})
+
+
+def _join(path: str, name: str) -> str:
+    return f"{path}.{name}" if path else name
 
 
 def _fields(record: Any) -> dict[str, Any]:

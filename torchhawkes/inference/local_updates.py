@@ -9,7 +9,8 @@ from torch import Generator, Tensor
 
 from torchhawkes.inference.kernel import Kernel
 from torchhawkes.inference.local_gibbs import GibbsKernel, Inner, Update
-from torchhawkes.inference.local_sweep import Moves, sweep
+from torchhawkes.inference.local_sweep import sweep
+from torchhawkes.inference.moves import Moves
 from torchhawkes.inference.target import Target
 from torchhawkes.model.joint import JointDensity
 from torchhawkes.model.problem import Problem

@@ -12,9 +12,10 @@ from torchhawkes.inference.local_gibbs import GibbsKernel, GibbsState, Update
 from torchhawkes.inference.local_updates import LocalUpdate, Tuning, rough_updates
 from torchhawkes.inference.metropolis_parameters import ParameterUpdate
 from torchhawkes.inference.metropolis_proposals import proposal_for
-from torchhawkes.inference.samplers import HMC, Sampler, check_count
+from torchhawkes.inference.samplers import HMC, Sampler
 from torchhawkes.inference.target import Target
 from torchhawkes.model.joint import JointDensity
+from torchhawkes.options import check_count
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,14 +39,14 @@ class Metropolis(Sampler):
         if self.locations not in ("local", "hmc"):
             raise InputError(f"sampler.locations must be local or hmc, not {self.locations!r}.")
 
-    def kernel(self, target: Target) -> Kernel:
+    def _kernel(self, target: Target) -> Kernel:
         assert isinstance(target, JointDensity), "Local updates need to know the model behind the density."
         problem, prior = target.problem, target.problem.prior
         updates: list[Update] = [*rough_updates(problem), ParameterUpdate(target)]
         if rows := prior._smooth_rows:
             start, shape = target.parameter_size, (rows, problem.free_shape[1])
             if self.locations == "hmc" or not getattr(prior, "_local", True):
-                hamiltonian = HMC(warmup=self.warmup).gradient_kernel(target, slice(start, None))
+                hamiltonian = HMC(warmup=self.warmup)._gradient_kernel(target, slice(start, None))
                 return GibbsKernel(hamiltonian, updates, self.warmup)
             events, propose = prior._moving[:rows], proposal_for(prior)
             local = LocalUpdate(

@@ -28,10 +28,6 @@ class EventRecord:
     snapshot_offsets: np.ndarray
 
     @property
-    def variance(self) -> np.ndarray:
-        return self.squares / max(self.count - 1, 1)
-
-    @property
     def tracked(self) -> np.ndarray:
         """The indices of the events whose every draw is kept."""
         return np.arange(0, len(self.reference), self.stride)

@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from numbers import Integral, Real
+from numbers import Real
 
 from torch import Generator
 
@@ -14,15 +14,9 @@ from torchhawkes.inference.integrator import Leapfrog, Point, Transition, unifor
 from torchhawkes.inference.kernel import Kernel
 from torchhawkes.inference.nuts import nuts_transition
 from torchhawkes.inference.target import Target
+from torchhawkes.options import check_count
 
 _MAX_LEARNT_STEPS = 1024
-
-
-def check_count(name: str, value: object, least: int, most: float = math.inf) -> None:
-    """Refuse an option that is not a whole number in the given range."""
-    if isinstance(value, bool) or not isinstance(value, Integral) or not least <= int(value) <= most:
-        allowed = f"of at least {least}" if most == math.inf else f"from {least} to {most}"
-        raise InputError(f"{name} must be a whole number {allowed}, not {value!r}.")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -39,7 +33,7 @@ class Sampler(ABC):
         check_count("sampler.draws", self.draws, 1)
 
     @abstractmethod
-    def kernel(self, target: Target) -> Kernel:
+    def _kernel(self, target: Target) -> Kernel:
         """Return the transition for one chain. It must not depend on `chains` or `draws`."""
 
 
@@ -54,15 +48,15 @@ class GradientSampler(Sampler):
         if not (isinstance(self.target_accept, Real) and 0 < self.target_accept < 1):
             raise InputError(f"sampler.target_accept must lie between 0 and 1, not {self.target_accept!r}.")
 
-    def kernel(self, target: Target) -> Kernel:
+    def _kernel(self, target: Target) -> Kernel:
         if target.size == target.smooth_size:
-            return self.gradient_kernel(target)
+            return self._gradient_kernel(target)
         # Only now is the model needed: a smooth target may be any density.
         from torchhawkes.inference.local_updates import with_rough_sweeps
 
-        return with_rough_sweeps(self.gradient_kernel(target), target, self.warmup)
+        return with_rough_sweeps(self._gradient_kernel(target), target, self.warmup)
 
-    def gradient_kernel(self, target: Target, moves: slice | None = None) -> HamiltonianKernel:
+    def _gradient_kernel(self, target: Target, moves: slice | None = None) -> HamiltonianKernel:
         """Return the transition of the coordinates `moves` (by default the smooth ones) given the rest."""
         return HamiltonianKernel(target, self._trajectory, self.warmup, self.target_accept, moves)
 

@@ -163,11 +163,11 @@ def _serve(connection: Connection, modules: Sequence[str]) -> None:
             reply("result", result)
             del result
         except Exception as error:
-            reply("failure", _portable(error))
+            reply("failure", portable(error))
         working = False
 
 
-def _portable(error: Exception) -> Exception:
+def portable(error: Exception) -> Exception:
     """Return an error that survives the pipe and still shows where it came from."""
     trace = "".join(traceback.format_exception(error))
     try:

@@ -42,6 +42,14 @@ class Rebuildable(nn.Module):
                 self.__dict__["_arguments"] = bound.args, bound.kwargs
         super().__setattr__(name, value)
 
+    def _replace_argument(self, given: Any, kept: Any) -> None:
+        """Change one of the arguments from which the module would be rebuilt."""
+        args, kwargs = self._arguments
+        self._arguments = (
+            tuple(kept if value is given else value for value in args),
+            {name: kept if value is given else value for name, value in kwargs.items()},
+        )
+
 
 class Component(Rebuildable):
     """A module whose parameters read as plain attributes, in natural units.
@@ -112,13 +120,13 @@ def declarations(component: Component) -> dict[str, Declaration]:
     }
 
 
-def _slots(component: Component) -> list[tuple[Component, str]]:
+def slots_of(component: Component) -> list[tuple[Component, str]]:
     return [(m, name) for m in component.modules() if isinstance(m, Component) for name in m._declared]
 
 
 def raw_parameters(component: Component) -> list[Tensor]:
     """List the raw parameters, in the order of `declarations`."""
-    return [getattr(module, f"raw_{name}") for module, name in _slots(component)]
+    return [getattr(module, f"raw_{name}") for module, name in slots_of(component)]
 
 
 def raw_vector(component: Component) -> Tensor:
@@ -138,7 +146,7 @@ def require_values(component: Component) -> None:
 @contextmanager
 def substituted(component: Component, raw: Tensor) -> Iterator[None]:
     """Make the component's parameters read from the vector `raw`, which autograd can then reach."""
-    slots = _slots(component)
+    slots = slots_of(component)
     for (module, name), value in zip(slots, raw.unbind(), strict=True):
         module._substitutes[name] = value.exp() if module._declared[name].positive else value
     try:

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchhawkes.data.columns import find_column, name_rows
 from torchhawkes.data.events import Events
+from torchhawkes.data.numbers import is_blank
 from torchhawkes.data.time_axis import TimeAxis
 from torchhawkes.errors import InputError
 from torchhawkes.model.component import Rebuildable
@@ -54,7 +55,8 @@ class IntervalTimes(Rebuildable):
 
     def _bind(self, events: Events) -> None:
         """Find each event's interval, cut to the window of observation if one was given."""
-        lower, upper = _column(events, self.start, "times.start"), _column(events, self.end, "times.end")
+        self._doubts: list[str] = []
+        lower, upper = self._column(events, self.start, "start"), self._column(events, self.end, "end")
         if (backwards := upper < lower).any():
             raise InputError(
                 f"The interval ends before it starts in {name_rows(events.rows[backwards])}: check "
@@ -82,6 +84,22 @@ class IntervalTimes(Rebuildable):
         for name, values in {"_lower": lower, "_upper": upper, "_moving": moving}.items():
             self.register_buffer(name, torch.tensor(values), persistent=False)
 
+    def _column(self, events: Events, name: str | None, option: str) -> np.ndarray:
+        times = events.to_numpy()[0].copy()
+        if name is None:
+            return times
+        name = find_column(name, events.columns, f"times.{option}")
+        blank = is_blank(events.columns[name])
+        if blank.all():
+            raise InputError(f"times.{option}: column {name!r} is blank in every row.")
+        times[~blank] = events.subset(~blank).instants(name).numpy()
+        if blank.any():
+            self._doubts.append(
+                f"Column {name!r} is blank in {name_rows(events.rows[blank])}, so the reported time was "
+                f"taken as the {option}. If a blank means unknown, fill those in or leave them out."
+            )
+        return times
+
     def _start(self, generator: torch.Generator) -> Tensor:
         """Draw the K unknown times from their prior."""
         return self._at(uniforms(generator, len(self._moving)))
@@ -98,12 +116,6 @@ class IntervalTimes(Rebuildable):
     def _at(self, shares: np.ndarray) -> Tensor:
         lower, upper = self._bounds
         return torch.from_numpy(np.minimum(lower + shares * (upper - lower), upper)).to(self._lower.device)
-
-
-def _column(events: Events, name: str | None, option: str) -> np.ndarray:
-    if name is None:
-        return events.to_numpy()[0]
-    return events.instants(find_column(name, events.columns, option)).numpy()
 
 
 def _shifted(times: np.ndarray, duration: float, axis: TimeAxis) -> np.ndarray:

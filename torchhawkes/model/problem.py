@@ -130,7 +130,9 @@ class Problem:
         if (times == times[0]).all():
             raise InputError(f"{whose} all events at one time, so none can explain another.")
         if (locations == locations[0]).all():
-            raise InputError(f"{whose} all events at one location, so no spatial scale can be fitted.")
+            raise InputError(
+                f"{whose} all events at one location, or in one region, so no spatial scale can be fitted."
+            )
         window = self.events.window
         if window is None and self.timing is not None:
             # A window that followed the first and last latent times would pull them inwards.

@@ -5,22 +5,19 @@
 """
 
 import dataclasses
-import json
 import os
 import re
-import zipfile
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from torchhawkes.data.storage import replacing
+from torchhawkes.data.storage import load_arrays, save_arrays
 from torchhawkes.errors import InputError
 from torchhawkes.inference.hooks import Checkpoint
 from torchhawkes.inference.records import ChainRecord, EventRecord
 
-FORMAT_VERSION = 1
 _EVENT_FIELDS = [field.name for field in dataclasses.fields(EventRecord)]
 
 
@@ -33,8 +30,9 @@ class CheckpointStore:
         self.interval = interval
 
     def save(self, checkpoint: Checkpoint) -> None:
-        with replacing(self._path(checkpoint.record.chain)) as partial, partial.open("wb") as file:
-            np.savez(file, **_to_arrays(checkpoint))
+        record = checkpoint.record
+        header = {"chain": int(record.chain), "warmup": int(record.warmup), "settings": checkpoint.settings}
+        save_arrays(self._path(record.chain), header, _to_arrays(checkpoint), compress=False)
 
     def load(self, chain: int) -> Checkpoint | None:
         path = self._path(chain)
@@ -52,18 +50,11 @@ class CheckpointStore:
 
 def _to_arrays(checkpoint: Checkpoint) -> dict[str, Any]:
     record = checkpoint.record
-    header = {
-        "format_version": FORMAT_VERSION,
-        "chain": int(record.chain),
-        "warmup": int(record.warmup),
-        "settings": checkpoint.settings,
-    }
     return {
-        "header": np.asarray(json.dumps(header)),
         "parameters": record.parameters,
         **{f"stats/{name}": values for name, values in record.stats.items()},
         **{
-            f"events/{name}/{field}": getattr(events, field)
+            f"events/{name}/{field}": np.asarray(getattr(events, field))
             for name, events in record.events.items()
             for field in _EVENT_FIELDS
         },
@@ -72,27 +63,15 @@ def _to_arrays(checkpoint: Checkpoint) -> dict[str, Any]:
 
 
 def _read(path: Path, chain: int) -> Checkpoint:
+    cure = "restore it, or delete it and resume to run that chain again"
+    header, arrays = load_arrays(path, cure)
     try:
-        with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
-            header = json.loads(archive["header"].item())
-            if header["format_version"] != FORMAT_VERSION:
-                raise InputError(
-                    f"{path} has format version {header['format_version']}, and this torchhawkes reads "
-                    f"{FORMAT_VERSION}; upgrade torchhawkes."
-                )
-            if header["chain"] != chain:
-                raise InputError(f"{path} holds chain {header['chain']}; give the file its old name back.")
-            return _from_arrays(header, dict(archive))
-    except InputError:
-        raise
-    except OSError as error:
-        raise InputError(
-            f"Cannot read {path} ({error.strerror or error}); check the file and its disk."
-        ) from error
-    except (zipfile.BadZipFile, EOFError, KeyError, TypeError, ValueError, RuntimeError) as error:
-        raise InputError(
-            f"{path} is damaged; restore it, or delete it and resume to run that chain again."
-        ) from error
+        checkpoint = _from_arrays(header, arrays)
+    except (KeyError, TypeError) as error:
+        raise InputError(f"{path} is damaged ({error!r}); {cure}.") from None
+    if checkpoint.record.chain != chain:
+        raise InputError(f"{path} holds chain {checkpoint.record.chain}; give the file its old name back.")
+    return checkpoint
 
 
 def _from_arrays(header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Checkpoint:

@@ -8,11 +8,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from torchhawkes.analysis.scores import check_holdout
-from torchhawkes.analysis.simulation import checked_seed
+from torchhawkes.analysis.severity import is_grave
 from torchhawkes.analysis.tables import aligned, figure, warning_text
 from torchhawkes.data.export import write_table
 from torchhawkes.data.storage import replacing
 from torchhawkes.errors import InputError
+from torchhawkes.options import checked_seed
 from torchhawkes.runs.holdout import obstacle, rank
 from torchhawkes.runs.posterior import Posterior
 from torchhawkes.runs.report import described_parts
@@ -75,7 +76,7 @@ class Comparison:
         self.scores, self.warnings, self._legend = scores, list(warnings), _legend(posteriors)
         for run, posterior in posteriors.items():
             summary = posterior.summary()
-            self.warnings += [f"{run}: {text}" for text in summary["warnings"] if "not trust" in text]
+            self.warnings += [f"{run}: {text}" for text in summary["warnings"] if is_grave(text)]
             for name, row in summary["parameters"].items():
                 kept = {key: row[key] for key in ("unit", "median", "q025", "q975", "ess_bulk", "r_hat")}
                 rows.append({"run": run, "parameter": name, **kept})
@@ -128,7 +129,7 @@ def _ranking(scores: "pd.DataFrame") -> list[str]:
     keys = ("score", "score_se", "difference", "difference_se", "expected")
     rows = [[row["run"], *(figure(row[key], ",.1f") for key in keys)] for row in records]
     table = aligned([["run", "score", "se", "difference", "se", "events expected"], *rows], left=1)
-    blocks = [f"Log predictive score on the {best['events']:,} latest events (higher is better)\n{table}"]
+    blocks = [f"Log predictive score on the {best['held_out']:,} latest events (higher is better)\n{table}"]
     close = [row["run"] for row in others if -row["difference"] <= _CLEAR_ERRORS * row["difference_se"]]
     if close:
         blocks.append(f"Run {best['run']} leads, but is within two standard errors of {', '.join(close)}.")

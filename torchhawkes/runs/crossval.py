@@ -8,30 +8,28 @@ import tempfile
 import warnings
 from collections.abc import Iterable, Sequence
 from contextlib import ExitStack
-from numbers import Integral
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from filelock import FileLock
-from loky import cpu_count
 
 from torchhawkes.analysis.crossval import compare_dimensions, pooled
-from torchhawkes.analysis.simulation import checked_seed
 from torchhawkes.data.events import Events
 from torchhawkes.data.storage import replacing
 from torchhawkes.errors import InputError
 from torchhawkes.inference.interrupts import deferred_interrupts
-from torchhawkes.inference.samplers import HMC, Sampler, check_count
+from torchhawkes.inference.samplers import HMC, Sampler
 from torchhawkes.inference.workers import Workers
 from torchhawkes.model.hawkes import HawkesModel
 from torchhawkes.model.locations.bmds import BMDS
 from torchhawkes.model.locations.bmds_places import Fold, place_labels
 from torchhawkes.model.problem import choose_device
+from torchhawkes.options import check_count
 from torchhawkes.runs.crossval_job import Job
 from torchhawkes.runs.folder import LOCK, read_json, require_unused, write_json
 from torchhawkes.runs.recipe import to_recipe
-from torchhawkes.runs.sampling import check_workers
+from torchhawkes.runs.sampling import check_inputs, default_workers
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -70,11 +68,9 @@ def crossval(
         raise InputError("Cross-validation chooses the dimension of BMDS: use locations=bmds.")
     sampler = sampler or HMC(chains=1, warmup=100, draws=100)
     dims = list(dims) if isinstance(dims, Iterable) and not isinstance(dims, str) else [dims]
-    _check(events, dims, folds, fold, pairs, sampler)
-    check_count("searches", searches, 0)
-    check_count("threads", threads, 1)
-    check_workers(workers)
-    seed, events = checked_seed(seed), model.locations._select(events)
+    check_inputs(events, sampler, seed=seed, searches=searches, threads=threads, workers=workers)
+    _check(dims, folds, fold, pairs)
+    seed, events = int(seed), model.locations._select(events)
     settings = {"folds": int(folds), "pairs": pairs, "seed": seed, "searches": int(searches)}
     with ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory()) if out is None else out).absolute()
@@ -87,7 +83,7 @@ def crossval(
             for dim in sorted(set(map(int, dims)))
         }
         wanted = [job for own in jobs.values() for job in own if fold in (None, job.fold.number)]
-        count = workers or (cpu_count() // threads if device.type == "cpu" else 1)
+        count = workers or default_workers(device, threads)
         _run([job for job in wanted if not job.path.exists()], count, progress)
         table = _table({dim: own for dim, own in jobs.items() if all(job.path.exists() for job in own)})
         if len(table):
@@ -98,15 +94,11 @@ def crossval(
     return table
 
 
-def _check(
-    events: Events, dims: Sequence[Any], folds: int, fold: int | None, pairs: str, sampler: Any
-) -> None:
-    if not isinstance(events, Events):
-        raise InputError(f"events must be torchhawkes.Events, not {type(events).__name__}: use read_events.")
-    if not isinstance(sampler, Sampler):
-        raise InputError(f"sampler must be a sampler such as torchhawkes.HMC(), not {sampler!r}.")
-    if not dims or any(isinstance(d, bool) or not isinstance(d, Integral) or int(d) < 1 for d in dims):
-        raise InputError(f"dims must list whole numbers of at least 1, such as [2,3,4], not {list(dims)}.")
+def _check(dims: Sequence[Any], folds: int, fold: int | None, pairs: str) -> None:
+    if not dims:
+        raise InputError("dims must list at least one dimension, such as [2,3,4].")
+    for dim in dims:
+        check_count("Each of dims", dim, 1)
     check_count("folds", folds, 2, 100)
     if fold is not None:
         check_count("fold", fold, 0, folds - 1)
@@ -118,7 +110,7 @@ def _identity(model: HawkesModel, events: Events, sampler: Sampler) -> dict[str,
     """Describe what all the jobs of one folder must share."""
     arrays: dict[str, np.ndarray] = {}
     recipe = to_recipe(model, arrays)
-    del recipe["kwargs"]["locations"]["args"][1]  # the dimension
+    del recipe["kwargs"]["locations"]["kwargs"]["dim"]
     digest = hashlib.sha256(json.dumps(recipe, sort_keys=True).encode())
     for array in arrays.values():
         digest.update(array.tobytes())
@@ -199,18 +191,10 @@ def _warnings(table: "pd.DataFrame", prior: BMDS, events: Events, pairs: str) ->
 
 
 def _write(table: "pd.DataFrame", folder: Path, title: str) -> None:
-    from matplotlib.figure import Figure
-
     from torchhawkes.data.export import write_table
+    from torchhawkes.runs.figures import save_crossval
 
-    figure = Figure(figsize=(9, 3.6), layout="constrained")
-    panels = [("lpd", "lpd_se", "lpd"), ("difference", "difference_se", "lpd less that of the best")]
-    for axes, (value, error, label) in zip(figure.subplots(1, 2), panels, strict=True):
-        axes.errorbar(table["dim"], table[value], table[error], marker="o", capsize=3)
-        axes.set(xlabel="latent dimension", ylabel=label, xticks=table["dim"])
-        axes.grid(alpha=0.3)
-    figure.suptitle(f"Held-out distances, {title}; bars are ± 1 standard error")
     with _turn(folder):
         with replacing(folder / "crossval.png") as file:
-            figure.savefig(file, dpi=130)
+            save_crossval(file, table, title)
         write_table(table, folder / "crossval.csv")

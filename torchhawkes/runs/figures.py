@@ -1,4 +1,4 @@
-"""The PNG figures of forecasts and comparisons. They use no pyplot, and so leave a user's session alone."""
+"""The PNG figures of forecasts, comparisons and cross-validation. They leave pyplot alone."""
 
 import textwrap
 from collections.abc import Mapping, Sequence
@@ -61,4 +61,17 @@ def save_posteriors(
         handles = [Line2D([], [], **style) for style in styles.values()]
         labels = [textwrap.shorten(text, 140) for text in legend.values()]
         figure.legend(handles, labels, loc="outside upper center", frameon=False)
+        figure.savefig(path, format="png", dpi=130)
+
+
+def save_crossval(path: Path, table: Any, title: str) -> None:
+    """Draw the lpd against the latent dimension, as it is and less the best."""
+    panels = [("lpd", "lpd_se", "lpd"), ("difference", "difference_se", "lpd less that of the best")]
+    with rc_context(_STYLE):
+        figure = Figure(figsize=(9, 3.6), layout="constrained")
+        for axes, (value, error, label) in zip(figure.subplots(1, 2), panels, strict=True):
+            axes.errorbar(table["dim"], table[value], table[error], marker="o", capsize=3)
+            axes.set(xlabel="latent dimension", ylabel=label, xticks=table["dim"])
+            axes.grid(alpha=0.3)
+        figure.suptitle(f"Held-out distances, {title}; bars are ± 1 standard error")
         figure.savefig(path, format="png", dpi=130)

@@ -10,18 +10,18 @@ from pathlib import Path
 from typing import Any
 
 from torchhawkes.analysis.draws import gather
-from torchhawkes.analysis.simulation import checked_seed
 from torchhawkes.analysis.summary import summarise
 from torchhawkes.data.events import Events
-from torchhawkes.errors import InputError
-from torchhawkes.inference.samplers import NUTS, Sampler, check_count
+from torchhawkes.data.storage import FORMAT_VERSION
+from torchhawkes.inference.samplers import NUTS, Sampler
 from torchhawkes.model.hawkes import HawkesModel
 from torchhawkes.model.problem import Problem, choose_device
-from torchhawkes.runs.folder import FORMAT_VERSION, locked, read_json
+from torchhawkes.options import check_workers
+from torchhawkes.runs.folder import locked, read_json, require_finished
 from torchhawkes.runs.netcdf import read_netcdf
 from torchhawkes.runs.posterior import Posterior
 from torchhawkes.runs.run import Run, discard_inputs
-from torchhawkes.runs.sampling import check_workers, find_start, sample
+from torchhawkes.runs.sampling import check_inputs, find_start, sample
 
 Folder = str | os.PathLike[str]
 
@@ -48,7 +48,7 @@ def fit(
     reason to doubt the result is raised as a warning, and kept in the summary.
     """
     settings = {"seed": seed, "searches": searches, "threads": threads}
-    return _warned(begin(model, events, sampler or NUTS(), settings, out, workers=workers, progress=progress))
+    return warned(begin(model, events, sampler or NUTS(), settings, out, workers=workers, progress=progress))
 
 
 def resume(
@@ -65,7 +65,7 @@ def resume(
     If the model has classes of your own, pass it as `model`, or let `trust_code` import them by name.
     """
     run = Run(Path(folder), model=model, trust_code=trust_code)
-    return _warned(proceed(run, draws, workers=workers, progress=progress))
+    return warned(proceed(run, draws, workers=workers, progress=progress))
 
 
 def load(folder: Folder, *, model: HawkesModel | None = None, trust_code: bool = False) -> Posterior:
@@ -74,8 +74,7 @@ def load(folder: Folder, *, model: HawkesModel | None = None, trust_code: bool =
     The results need no model. Forecasts and checks do: for those, see `resume` for the other arguments.
     """
     run = Run(Path(folder), model=model, trust_code=trust_code)
-    if not (run.folder / "summary.json").exists():
-        raise InputError(f"The run in {folder} has not finished: `torchhawkes resume {folder}` continues it.")
+    require_finished(Path(folder))
     return Posterior(run, read_netcdf(run.folder / "posterior.nc"), read_json(run.folder / "summary.json"))
 
 
@@ -91,14 +90,7 @@ def begin(
     config: Mapping[str, Any] | None = None,
 ) -> Posterior:
     """Make a run and finish it. Without `out`, its folder is temporary, and lasts as long as it does."""
-    if not isinstance(events, Events):
-        raise InputError(f"events must be torchhawkes.Events, not {type(events).__name__}: use read_events.")
-    if not isinstance(sampler, Sampler):
-        raise InputError(f"sampler must be a sampler such as torchhawkes.NUTS(), not {sampler!r}.")
-    checked_seed(settings["seed"])
-    check_count("searches", settings["searches"], 0)
-    check_count("threads", settings["threads"], 1)
-    check_workers(workers)
+    check_inputs(events, sampler, workers=workers, **settings)
     problem = Problem(model, events, choose_device(model))
     folder = Path(tempfile.mkdtemp(prefix="torchhawkes-") if out is None else out)
     with locked(folder, new=True):
@@ -137,7 +129,7 @@ def finish(run: Run, workers: int | None, progress: bool, keep: bool) -> Posteri
     return posterior
 
 
-def _warned(posterior: Posterior) -> Posterior:
+def warned(posterior: Posterior) -> Posterior:
     for message in posterior.summary()["warnings"]:
         warnings.warn(message, stacklevel=3)
     return posterior

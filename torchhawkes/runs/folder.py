@@ -1,17 +1,17 @@
-"""Writing to a run folder safely: one writer at a time, and every file whole or not at all."""
+"""Run folders on disk: finding them, their state, and writing to them one process at a time."""
 
 import json
-from collections.abc import Iterator
+import os
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 from filelock import FileLock, Timeout
 
-from torchhawkes.data.storage import replacing, unwritable
+from torchhawkes.data.storage import FORMAT_VERSION, replacing, require_readable, unwritable
 from torchhawkes.errors import InputError
 
-FORMAT_VERSION = 1
 LOCK = ".lock"
 
 
@@ -45,6 +45,35 @@ def require_unused(folder: Path) -> None:
         raise InputError(f"{folder} exists and is not an empty folder: choose another out.")
 
 
+def is_finished(folder: Path) -> bool:
+    return (folder / "summary.json").exists()
+
+
+def require_finished(folder: Path) -> None:
+    if not is_finished(folder):
+        raise unfinished(folder)
+
+
+def unfinished(folder: Path) -> InputError:
+    return InputError(f"The run in {folder} has not finished: `torchhawkes resume {folder}` continues it.")
+
+
+def run_folders(given: Any) -> list[Path]:
+    """Take a path or several. Open up a multirun's folder, and pass over files that DIR/* also matches."""
+    folders = []
+    for item in given if isinstance(given, Iterable) and not isinstance(given, str) else [given]:
+        path = Path(item if isinstance(item, os.PathLike) else str(item))
+        if (path / "run.json").exists():
+            folders.append(path)
+        elif inside := [manifest.parent for manifest in path.glob("*/run.json")]:
+            folders += sorted(inside, key=lambda folder: (len(folder.name), folder.name))
+        elif not path.is_file():
+            raise InputError(f"{path} is not a run folder, nor a folder of them.")
+    if not folders:
+        raise InputError("Name the run folders.")
+    return list(dict.fromkeys(Path(os.path.abspath(folder)) for folder in folders))
+
+
 def write_json(path: Path, content: dict[str, Any]) -> None:
     with replacing(path) as partial:
         text = json.dumps({"format_version": FORMAT_VERSION, **content}, indent=2)
@@ -57,6 +86,5 @@ def read_json(path: Path) -> dict[str, Any]:
         version = content["format_version"]
     except (OSError, ValueError, KeyError, TypeError) as error:
         raise InputError(f"{path} is missing or damaged ({error}).") from None
-    if version != FORMAT_VERSION:
-        raise InputError(f"{path} has format version {version}, not {FORMAT_VERSION}: upgrade torchhawkes.")
+    require_readable(path, version)
     return content

@@ -18,7 +18,7 @@ from torchhawkes.analysis.tables import aligned, figure, warning_text
 from torchhawkes.data.export import write_table
 from torchhawkes.data.storage import replacing
 from torchhawkes.errors import InputError
-from torchhawkes.inference.samplers import check_count
+from torchhawkes.options import check_count
 from torchhawkes.runs.run import Run
 from torchhawkes.runs.sampling import find_start
 
@@ -35,7 +35,7 @@ class Forecast:
         totals: (simulations,) the number of events in each simulation.
         capped: (simulations,) whether each was stopped at `max_events`, so that its total is too low.
         counts: the events from the forecast's start to each of ten times, in all and by group.
-        grid: a row per cell of the map, with its `expected` events and the chance `p_any` of any.
+        map: a row per cell of the map, with its `expected` events and the chance `p_any` of any.
         warnings: reasons to doubt the forecast, in plain words.
     """
 
@@ -64,12 +64,15 @@ class Forecast:
         check_count("max_events", max_events, 1)
         reported = run.arrays["reported"]
         self._plane = choose_plane(run.events, reported)
-        self._edges = grid_edges(self._plane.project(reported), cell)
+        # Regions' centroids span less than the regions do.
+        latent = draws.events.get("locations")
+        places = reported if latent is None else np.vstack([reported, latent.snapshots[0, -1]])
+        self._edges = grid_edges(self._plane.project(places), cell)
         limits = {"simulations": simulations, "max_events": max_events, "seed": seed}
         self._futures = simulate_futures(problem, draws, self._horizon, self._plane, self._edges, **limits)
         self.totals, self.capped = self._futures.counts[..., -1].sum(1), self._futures.capped
         self.counts = self._count_table([process.group for process in problem.processes])
-        self.grid = self._grid_table()
+        self.map = self._map_table()
         self.warnings = self._warnings(max_events) + sampling_doubts(
             problem.model.background, problem.model.trigger
         )
@@ -78,7 +81,7 @@ class Forecast:
         """Write forecast_counts.csv, forecast_map.csv and forecast_map.png, over any earlier ones."""
         from torchhawkes.runs.figures import save_forecast_map
 
-        for name, table in (("counts", self.counts), ("map", self.grid)):
+        for name, table in (("counts", self.counts), ("map", self.map)):
             write_table(table, Path(folder) / f"forecast_{name}.csv")
         with replacing(Path(folder) / "forecast_map.png") as partial:
             save_forecast_map(partial, self._title(), self._plane, self._edges, self._futures.expected)
@@ -128,7 +131,7 @@ class Forecast:
             )
         return pd.concat(tables, ignore_index=True)
 
-    def _grid_table(self) -> "pd.DataFrame":
+    def _map_table(self) -> "pd.DataFrame":
         import pandas as pd
 
         axes = np.meshgrid(*((edges[1:] + edges[:-1]) / 2 for edges in self._edges), indexing="ij")

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from torchhawkes.analysis.scores import log_scores, split_in_time, total_with_error, true_places
+from torchhawkes.analysis.severity import is_grave
 from torchhawkes.analysis.states import problem_on_cpu
 from torchhawkes.data.events import Events
 from torchhawkes.errors import InputError
@@ -18,6 +19,7 @@ from torchhawkes.model.component import declarations
 from torchhawkes.model.locations.base import LocationPrior
 from torchhawkes.model.locations.exact import ExactPrior
 from torchhawkes.runs.fit import begin, load, proceed
+from torchhawkes.runs.folder import is_finished
 from torchhawkes.runs.posterior import Posterior
 from torchhawkes.runs.run import Run
 from torchhawkes.runs.sampling import find_start
@@ -70,7 +72,7 @@ def rank(
         fitted = refit(posterior._run, earlier, workers, progress)
         problem = problem_on_cpu(posterior._run.model, earlier)
         scores[name], expected[name] = log_scores(problem, fitted._draws, later, places)
-        grave = [text for text in fitted.summary()["warnings"] if "not trust" in text]
+        grave = filter(is_grave, fitted.summary()["warnings"])
         doubts += [f"{name}, fitted to the earlier events: {text}" for text in grave]
     order = sorted(scores, key=lambda name: -np.nan_to_num(scores[name].sum(), nan=-np.inf))
     rows = [
@@ -78,7 +80,7 @@ def rank(
         for name in order
         for own in [scores[name]]
     ]
-    columns = ["run", "score", "score_se", "difference", "difference_se", "events", "expected"]
+    columns = ["run", "score", "score_se", "difference", "difference_se", "held_out", "expected"]
     return pd.DataFrame(rows, columns=columns), doubts
 
 
@@ -87,7 +89,7 @@ def refit(run: Run, earlier: Events, workers: int | None, progress: bool) -> Pos
     settings = {name: run.manifest[name] for name in ("seed", "searches", "threads")}
     key = hashlib.sha256(f"{earlier.fingerprint()}{run.manifest['sampler']}".encode()).hexdigest()[:12]
     folder = run.folder / "holdout" / key
-    if (folder / "summary.json").exists():
+    if is_finished(folder):
         return load(folder, model=run.model)
     if (folder / "run.json").exists():
         return proceed(Run(folder, model=run.model), None, workers=workers, progress=progress)
@@ -112,8 +114,7 @@ def _location_priors(posteriors: Mapping[str, Posterior]) -> dict[str, tuple[str
         run = posterior._run
         if "locations" in posterior._draws.events:
             recipe = run.manifest["model"]["kwargs"]["locations"]
-            given = {key: value for key, value in recipe["kwargs"].items() if value is not None}
-            key = json.dumps({**recipe, "kwargs": given}, sort_keys=True)
+            key = json.dumps(recipe, sort_keys=True)
             # A recipe only names its arrays, such as a mask's outline.
             key += str([run.arrays[array].tolist() for array in re.findall(r'"array": "(\w+)"', key)])
             priors[key] = name, run.model.locations

@@ -1,7 +1,6 @@
 """Pooling the chains of runs that differ only in their seeds."""
 
 import dataclasses
-import os
 import shutil
 from collections.abc import Iterable, Sequence
 from itertools import count
@@ -15,8 +14,15 @@ from torchhawkes.errors import InputError
 from torchhawkes.inference.hooks import Checkpoint
 from torchhawkes.model.hawkes import HawkesModel
 from torchhawkes.runs.checkpoints import CheckpointStore
-from torchhawkes.runs.fit import Folder, _warned, finish
-from torchhawkes.runs.folder import locked, require_unused, write_json
+from torchhawkes.runs.fit import Folder, finish, warned
+from torchhawkes.runs.folder import (
+    locked,
+    require_finished,
+    require_unused,
+    run_folders,
+    unfinished,
+    write_json,
+)
 from torchhawkes.runs.posterior import Posterior
 from torchhawkes.runs.recipe import to_recipe
 from torchhawkes.runs.run import Run, discard_inputs
@@ -24,14 +30,19 @@ from torchhawkes.runs.sampling import find_start
 
 
 def merge(
-    folders: Iterable[Folder], out: Folder, *, model: HawkesModel | None = None, trust_code: bool = False
+    folders: Folder | Iterable[Folder],
+    out: Folder,
+    *,
+    model: HawkesModel | None = None,
+    trust_code: bool = False,
 ) -> Posterior:
     """Write the chains of finished runs, in order, as one run in `out`, with diagnostics across them all.
 
-    The runs must differ only in their seeds and numbers of chains. See `resume` for the other arguments.
+    `folders` names runs, or folders of them. They must differ only in their seeds and numbers of chains.
+    See `resume` for the other arguments.
     """
-    given = [folders] if isinstance(folders, str | os.PathLike) else folders
-    return _warned(pool([Run(Path(path), model=model, trust_code=trust_code) for path in given], Path(out)))
+    runs = [Run(folder, model=model, trust_code=trust_code) for folder in run_folders(folders)]
+    return warned(pool(runs, Path(out)))
 
 
 def pool(runs: Sequence[Run], out: Path) -> Posterior:
@@ -56,8 +67,7 @@ def _require_alike(runs: Sequence[Run]) -> None:
     first = runs[0]
     owners: dict[int, Run] = {}
     for run in runs:
-        if not (run.folder / "summary.json").exists():
-            raise _unfinished(run)
+        require_finished(run.folder)
         if difference := _difference(first, run):
             raise InputError(
                 f"{first.folder} and {run.folder} differ in {difference}, so they cannot be merged. "
@@ -101,7 +111,7 @@ def _write_chains(runs: Sequence[Run], out: Path) -> None:
         for chain in range(run.sampler.chains):
             saved = run.store.load(chain)
             if saved is None or len(saved.record.parameters) != run.sampler.warmup + run.sampler.draws:
-                raise _unfinished(run)
+                raise unfinished(run.folder)
             record = dataclasses.replace(saved.record, chain=next(numbers))
             store.save(Checkpoint(record, saved.state, {**saved.settings, "seed": str(runs[0].seeds[0])}))
 
@@ -120,7 +130,3 @@ def _write_inputs(runs: Sequence[Run], out: Path) -> None:
         partial.write_text(yaml.safe_dump(config, sort_keys=False), encoding="utf-8")
     sampler = to_recipe(dataclasses.replace(first.sampler, chains=len(positions)), {})
     write_json(out / "run.json", {**first.manifest, "sampler": sampler, "merged_seeds": seeds})
-
-
-def _unfinished(run: Run) -> InputError:
-    return InputError(f"{run.folder} has not finished: `torchhawkes resume {run.folder}` continues it.")

@@ -47,7 +47,7 @@ def to_tree(draws: Draws) -> "xr.DataTree":
         "sample_stats": by_draw(renamed(draws.stats)),
         "warmup_posterior": by_draw(draws.warmup_parameters),
         "warmup_sample_stats": by_draw(renamed(draws.warmup_stats)),
-        "event_draws": by_draw(snapshots, draws.snapshot_draws),
+        "event_snapshots": by_draw(snapshots, draws.snapshot_draws),
         "event_moments": xr.Dataset(moments),
     }
     return xr.DataTree.from_dict(groups)
@@ -70,14 +70,14 @@ def read_netcdf(path: Path) -> Draws:
                 name: {unquote(str(k)): v.to_numpy() for k, v in group.data_vars.items()}
                 for name, group in tree.children.items()
             }
-            numbers = tree["event_draws"]["draw"].to_numpy()
+            numbers = tree["event_snapshots"]["draw"].to_numpy()
         stats = [
             {ours.get(name, name): values.astype(float) for name, values in groups[group].items()}
             for group in ("sample_stats", "warmup_sample_stats")
         ]
         events = {
             name: EventDraws._make([*(groups["event_moments"][f"{name}_{m}"] for m in _MOMENTS), snapshots])
-            for name, snapshots in groups["event_draws"].items()
+            for name, snapshots in groups["event_snapshots"].items()
         }
         return Draws(groups["posterior"], stats[0], groups["warmup_posterior"], stats[1], events, numbers)
     except (OSError, KeyError, ValueError) as error:

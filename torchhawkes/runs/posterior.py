@@ -12,14 +12,14 @@ import numpy as np
 
 from torchhawkes.analysis.checks import Checks, run_checks
 from torchhawkes.analysis.draws import Draws
-from torchhawkes.analysis.parents import BACKGROUND
+from torchhawkes.analysis.event_table import event_table
 from torchhawkes.analysis.residuals import exponential_test
-from torchhawkes.analysis.tables import event_table, summary_text
+from torchhawkes.analysis.tables import summary_text
 from torchhawkes.data.events import Events
 from torchhawkes.data.storage import load_arrays, replacing, save_arrays
 from torchhawkes.errors import InputError
 from torchhawkes.model.hawkes import HawkesModel
-from torchhawkes.runs.folder import LOCK, locked, write_json
+from torchhawkes.runs.folder import LOCK, is_finished, locked, write_json
 from torchhawkes.runs.forecast import Forecast
 from torchhawkes.runs.netcdf import to_tree, write_netcdf
 from torchhawkes.runs.run import Run
@@ -62,19 +62,7 @@ class Posterior:
 
     def event_table(self) -> "pd.DataFrame":
         """Return what events.csv holds: a row per event, in input order."""
-        table = event_table(self.events, self._draws, self._run.arrays["reported"])
-        if self._checks is None:
-            return table
-        parents = self._checks.parents
-        for name in ("parent_row", "p_parent"):
-            free = name
-            while free in table:
-                free = f"input_{free}"
-            table = table.rename(columns={name: free})
-        table["parent_row"] = self.events.rows[parents]
-        table["parent_row"] = table["parent_row"].astype("Int64").mask(parents == BACKGROUND)
-        table["p_parent"] = self._checks.chances
-        return table
+        return event_table(self.events, self._draws, self._run.arrays["reported"], self._checks)
 
     def residuals(self) -> np.ndarray:
         """Return the rescaled gaps between events, which are exponential with mean 1 if the model is right.
@@ -135,7 +123,7 @@ class Posterior:
                 if source.is_file() and source.name != LOCK:
                     with replacing(folder / source.relative_to(self._run.folder)) as partial:
                         shutil.copyfile(source, partial)
-            if not (folder / "summary.json").exists():
+            if not is_finished(folder):
                 self._write_results(folder)
 
     def _check(self) -> None:

@@ -38,9 +38,8 @@ class ProgressMonitor:
 
     def update(self, batch: Batch) -> None:
         self._done[batch.chain] = batch.stop
-        if "divergent" in batch.stats:
-            kept = batch.stats["divergent"][max(self._warmup - batch.start, 0) :]
-            self._divergences[batch.chain] += int(kept.sum())
+        kept = batch.stats["divergent"][max(self._warmup - batch.start, 0) :]
+        self._divergences[batch.chain] += int(kept.sum())
         if self._console.is_interactive:
             self._draw(batch)
         else:

@@ -26,7 +26,7 @@ def to_recipe(value: Any, arrays: dict[str, np.ndarray]) -> Any:
     if isinstance(value, _BUILDABLE):
         kind = type(value)
         public = getattr(torchhawkes, kind.__name__, None) is kind
-        args, kwargs = _arguments(value)
+        args, kwargs = _arguments(value, public)
         return {
             "class": _OURS + kind.__name__ if public else f"{kind.__module__}:{kind.__qualname__}",
             "args": to_recipe(args, arrays),
@@ -66,12 +66,33 @@ def from_recipe(recipe: Any, arrays: Mapping[str, np.ndarray], trust_code: bool 
     return kind(*from_recipe(recipe["args"], arrays, trust_code), **kwargs)
 
 
-def _arguments(value: Any) -> tuple[Sequence[Any], Mapping[str, Any]]:
+def _arguments(value: Any, public: bool) -> tuple[Sequence[Any], Mapping[str, Any]]:
     if isinstance(value, Rebuildable):
-        return value._arguments
+        return _by_name(value, public)
     if dataclasses.is_dataclass(value):
         return (), {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
     return (), {name: getattr(value, name) for name in inspect.signature(HawkesModel).parameters}
+
+
+def _by_name(module: Rebuildable, public: bool) -> tuple[Sequence[Any], Mapping[str, Any]]:
+    """Describe what was built and not how it was typed, so that equal models have equal recipes.
+
+    Our own classes' defaults are written out, and so outlast a change to them. A user's may not be storable.
+    """
+    signature = inspect.signature(module.__init__)  # type: ignore[misc]
+    bound = signature.bind_partial(*module._arguments[0], **module._arguments[1])
+    if public:
+        bound.apply_defaults()
+    named: dict[str, Any] = {}
+    for name, value in bound.arguments.items():
+        kind = signature.parameters[name].kind
+        if kind is inspect.Parameter.VAR_KEYWORD:
+            named |= {key: item for key, item in value.items() if item is not None or not public}
+        elif kind not in (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.VAR_POSITIONAL):
+            named[name] = value
+        elif not public:
+            return module._arguments
+    return (), named
 
 
 def _find_class(name: str, trust_code: bool) -> type:

@@ -54,7 +54,8 @@ def render_report(
         period=_period(events),
         summary=summary,
         parts=described_parts(run),
-        findings=findings(events, draws, summary, checks, classes),
+        has_regions="PolygonPrior" in str(recipes["locations"]),
+        findings=findings(events, run.arrays, draws, summary, checks, classes),
         parameters=[
             _parameter(n, row, draws.parameters[n], meanings) for n, row in summary["parameters"].items()
         ],
@@ -63,7 +64,7 @@ def render_report(
         ],
         quantiles=checks and charts.quantile_plot(checks.gaps),
         verdict=checks and residual_finding(summary["residuals"]),
-        **_maps(events, draws, run.arrays["reported"]),
+        **_maps(events, draws, run.arrays["reported"], run.arrays["middles"]),
     )
 
 
@@ -111,9 +112,10 @@ def _parameter(
     }
 
 
-def _maps(events: Events, draws: Draws, reported: np.ndarray) -> dict[str, Any]:
-    plane, times = choose_plane(events, reported), events.to_numpy()[0]
-    time_unit = events.time_unit or "time units"
+def _maps(events: Events, draws: Draws, reported: np.ndarray, times: np.ndarray) -> dict[str, Any]:
+    plane, time_unit = choose_plane(events, reported), events.time_unit or "time units"
+    if events.time_axis.origin is not None:
+        time_unit += f" since {events.time_axis.to_dates(0.0).astype('datetime64[m]')}".replace("T", " ")
     atlas = Atlas(plane, times, f"time ({time_unit})")
     latent, when, chances = (draws.events.get(name) for name in ("locations", "times", "self_excited"))
     maps: dict[str, Any] = {"plane": plane, "displacement": None, "excitation": None}

@@ -24,6 +24,8 @@ from torchhawkes.runs.checkpoints import CheckpointStore
 from torchhawkes.runs.folder import read_json, write_json
 from torchhawkes.runs.recipe import from_recipe, to_recipe
 
+_KEYS = {"model", "sampler", "seed", "searches", "threads", "device", "fingerprint"}
+
 
 class Run:
     """The inputs of the run in `folder`. The model is rebuilt only when needed, unless it is given."""
@@ -33,7 +35,7 @@ class Run:
             raise InputError(f"{folder} is not a run folder: it has no run.json.")
         self.folder = folder.absolute()
         self.manifest = read_json(folder / "run.json")
-        for key in {"model", "sampler", "seed", "searches", "threads", "fingerprint"} - self.manifest.keys():
+        for key in _KEYS - self.manifest.keys():
             raise InputError(f"{folder / 'run.json'} is damaged: it has no {key!r}.")
         self.store = CheckpointStore(folder / "checkpoints")
         self._model, self._trust_code = model, trust_code
@@ -51,7 +53,8 @@ class Run:
         """Write the inputs into an empty folder. `config` is the command line's, if it made the run."""
         import yaml
 
-        arrays = {"given": problem.given.cpu().numpy(), "reported": problem.reported.cpu().numpy()}
+        tensors = {"given": problem.given, "reported": problem.reported, "middles": problem.times}
+        arrays = {name: tensor.cpu().numpy() for name, tensor in tensors.items()}
         recipes = {"model": to_recipe(model, arrays), "sampler": to_recipe(sampler, arrays), **settings}
         try:
             problem.events.save(folder / "inputs" / "events.npz")
@@ -60,7 +63,13 @@ class Run:
                 partial.write_text(yaml.safe_dump(config or recipes, sort_keys=False), encoding="utf-8")
             fingerprint = problem.events.fingerprint()
             write_json(
-                folder / "run.json", {"torchhawkes": __version__, **recipes, "fingerprint": fingerprint}
+                folder / "run.json",
+                {
+                    "torchhawkes": __version__,
+                    **recipes,
+                    "device": problem.device.type,
+                    "fingerprint": fingerprint,
+                },
             )
         except BaseException:
             discard_inputs(folder)
@@ -78,7 +87,7 @@ class Run:
 
     @cached_property
     def arrays(self) -> dict[str, np.ndarray]:
-        """The model's arrays, with the starting values "given" and the locations "reported" to the prior."""
+        """The model's arrays, the values "given", the locations "reported" and the "middles" of the times."""
         return load_arrays(self.folder / "inputs" / "model.npz")[1]
 
     @cached_property
@@ -92,7 +101,9 @@ class Run:
     @cached_property
     def problem(self) -> Problem:
         arrays, model = self.arrays, self.model
-        problem = Problem(model, self.events, choose_device(model))
+        device = choose_device(model)
+        # A chain cannot change its device, so a run begun on a CPU stays there.
+        problem = Problem(model, self.events, "cpu" if self.manifest["device"] == "cpu" else device)
         if len(arrays["given"]) != problem.space.size or arrays["reported"].shape != problem.reported.shape:
             raise InputError(f"This model has other parameters than the one fitted in {self.folder}.")
         problem.given = torch.from_numpy(np.array(arrays["given"])).to(problem.device)

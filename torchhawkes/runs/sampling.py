@@ -1,6 +1,7 @@
 """Taking a run from wherever it stands to its last draw: the search for modes, then the chains."""
 
 import math
+import multiprocessing
 from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
@@ -10,6 +11,7 @@ import torch
 from loky import cpu_count
 from torch import Tensor
 
+from torchhawkes.data.events import Events
 from torchhawkes.data.storage import load_arrays, save_arrays
 from torchhawkes.errors import InputError
 from torchhawkes.inference.chain import torch_settings
@@ -18,9 +20,10 @@ from torchhawkes.inference.hooks import Checkpoint, Monitor
 from torchhawkes.inference.modes import Mode, find_modes, starting_positions
 from torchhawkes.inference.non_centred import sampling_target
 from torchhawkes.inference.records import ChainRecord
-from torchhawkes.inference.samplers import check_count
+from torchhawkes.inference.samplers import Sampler
 from torchhawkes.inference.workers import Workers
 from torchhawkes.model.joint import JointDensity
+from torchhawkes.options import check_count, check_workers, checked_seed
 from torchhawkes.runs.checkpoints import CheckpointStore
 from torchhawkes.runs.progress import ProgressMonitor
 from torchhawkes.runs.run import Run
@@ -32,12 +35,33 @@ class Start(NamedTuple):
     positions: list[Tensor]
 
 
+def check_inputs(
+    events: Events, sampler: Sampler, *, seed: int, searches: int, threads: int, workers: int | None
+) -> None:
+    """Refuse the arguments of a fit that are of the wrong kind."""
+    if not isinstance(events, Events):
+        raise InputError(f"events must be torchhawkes.Events, not {type(events).__name__}: use read_events.")
+    if not isinstance(sampler, Sampler):
+        raise InputError(f"sampler must be a sampler such as torchhawkes.NUTS(), not {sampler!r}.")
+    checked_seed(seed)
+    check_count("searches", searches, 0)
+    check_count("threads", threads, 1)
+    check_workers(workers)
+
+
+def default_workers(device: torch.device, threads: int) -> int:
+    """Fill the cores. Chains on a GPU would only queue for it, and a pool's worker may have no children."""
+    if device.type != "cpu" or multiprocessing.current_process().daemon:
+        return 1
+    return max(1, cpu_count() // threads)
+
+
 def sample(
     run: Run, *, workers: int | None, progress: bool, tensorboard: bool
 ) -> tuple[list[Mode], list[ChainRecord]]:
     """Finish the run's chains. The caller holds the folder's lock."""
     problem, sampler, threads = run.problem, run.sampler, run.manifest["threads"]
-    count = min(sampler.chains, workers or (cpu_count() // threads if problem.device.type == "cpu" else 1))
+    count = min(sampler.chains, workers or default_workers(problem.device, threads))
     monitors: list[Monitor] = [ProgressMonitor()] if progress else []
     if tensorboard:
         reported = problem.reported.cpu().numpy() if problem.free_shape[0] else None
@@ -45,7 +69,7 @@ def sample(
         monitors.append(TensorBoardMonitor(run.folder / "tensorboard", problem.space.names, reported, times))
     with ExitStack() as stack:
         # Started now, the workers import torch while this process searches.
-        pool = stack.enter_context(Workers(count, preload=[JointDensity.__module__])) if count > 1 else 1
+        pool = stack.enter_context(Workers(count, preload=[JointDensity.__module__])) if count > 1 else None
         start = find_start(run)
         records = run_chains(
             partial(sampling_target, problem, start.positions[0], sampler),
@@ -75,11 +99,6 @@ def _tracking_alike(records: list[ChainRecord], store: CheckpointStore) -> list[
             assert saved is not None
             store.save(Checkpoint(records[index], saved.state, saved.settings))
     return records
-
-
-def check_workers(workers: int | None) -> None:
-    if workers is not None:
-        check_count("workers", workers, 1)
 
 
 def find_start(run: Run) -> Start:

@@ -72,10 +72,9 @@ class TensorBoardMonitor:
         columns.update(
             (f"sampler/{name}", values) for name, values in batch.stats.items() if name != "divergent"
         )
-        if "divergent" in batch.stats:
-            # A running count, so that thinning hides none.
-            counts = self._divergences[batch.chain] + batch.stats["divergent"].cumsum()
-            columns["sampler/divergences"], self._divergences[batch.chain] = counts, counts[-1]
+        # A running count, so that thinning hides none.
+        counts = self._divergences[batch.chain] + batch.stats["divergent"].cumsum()
+        columns["sampler/divergences"], self._divergences[batch.chain] = counts, counts[-1]
         every = -(-self._length // _MAX_TRACE_POINTS)
         for row in range(-batch.start % every, len(batch.parameters), every):
             log.scalars(batch.start + row, {tag: values[row] for tag, values in columns.items()})

@@ -54,6 +54,7 @@ class LocationPrior(Component):
         """Tie the prior to its events. Subclasses that leave some events exact narrow `_moving`."""
         if events.locations.shape[1] == 0:
             raise InputError("The events have no coordinates: give data.coords, or data.lon and data.lat.")
+        events._require_located()
         self.register_buffer("_reported", events.locations, persistent=False)
         self.register_buffer("_moving", torch.arange(len(events)), persistent=False)
         self.prepare(events)

@@ -3,7 +3,7 @@
 import math
 import os
 from collections.abc import Mapping
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -27,6 +27,7 @@ from torchhawkes.model.locations.bmds_places import (
 )
 from torchhawkes.model.locations.bmds_start import starting_points
 from torchhawkes.model.rate import Engine
+from torchhawkes.options import check_count
 from torchhawkes_kernels.bmds import BmdsSum, bmds_sum
 
 _PLACES_NAMED = 30
@@ -61,8 +62,7 @@ class BMDS(LocationPrior):
         sigma: float | None = None,
     ) -> None:
         super().__init__()
-        if isinstance(dim, bool) or not isinstance(dim, Integral) or int(dim) < 1:
-            raise InputError(f"locations.dim must be a whole number of at least 1, not {dim!r}.")
+        check_count("locations.dim", dim, 1)
         if not isinstance(drop_unknown, bool):
             raise InputError(f"locations.drop_unknown must be true or false, not {drop_unknown!r}.")
         self.dim: int = int(dim)

@@ -11,6 +11,7 @@ from torchhawkes.data.units import length_factor
 from torchhawkes.errors import InputError
 from torchhawkes.model.locations.outlines import keep_geojson
 from torchhawkes.model.locations.sizes import Size, SizedPrior, read_sizes
+from torchhawkes.options import check_count
 
 
 class BoxPrior(SizedPrior):
@@ -35,8 +36,8 @@ class BoxPrior(SizedPrior):
         super().__init__()
         if (width is None) == (decimals is None):
             raise InputError("A box needs locations.width or locations.decimals, and not both.")
-        if decimals is not None and (not isinstance(decimals, int) or not 0 <= decimals <= 12):
-            raise InputError(f"locations.decimals must be a whole number from 0 to 12, not {decimals!r}.")
+        if decimals is not None:
+            check_count("locations.decimals", decimals, 0, 12)
         self.width, self.decimals, self.unit = width, decimals, unit
         self._mask = keep_geojson(self, mask, "locations.mask")
 

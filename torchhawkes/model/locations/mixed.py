@@ -17,7 +17,6 @@ from torchhawkes.model.locations.disc import DiscPrior
 from torchhawkes.model.locations.exact import ExactPrior
 from torchhawkes.model.locations.gaussian import GaussianPrior
 from torchhawkes.model.locations.mask import bind_masked
-from torchhawkes.model.locations.outlines import replace_argument
 from torchhawkes.model.locations.parts import PartedPrior
 from torchhawkes.model.locations.polygon import PolygonPrior
 
@@ -48,7 +47,7 @@ class MixedPrior(PartedPrior):
             )
         self.column = column
         self.priors = {str(as_labels(np.array([k]))[0]): _as_prior(k, prior) for k, prior in priors.items()}
-        replace_argument(self, priors, self.priors)
+        self._replace_argument(priors, self.priors)
 
     def _select(self, events: Events) -> Events:
         chosen = self._chosen(events)

@@ -90,14 +90,5 @@ def keep_geojson(prior: Rebuildable, source: Any, option: str) -> np.ndarray | N
     if source is None:
         return None
     content = geojson_content(source, option)
-    replace_argument(prior, source, content)
+    prior._replace_argument(source, content)
     return content
-
-
-def replace_argument(prior: Rebuildable, given: Any, kept: Any) -> None:
-    """Change one of the arguments from which `prior` would be rebuilt."""
-    args, kwargs = prior._arguments
-    prior._arguments = (
-        tuple(kept if value is given else value for value in args),
-        {name: kept if value is given else value for name, value in kwargs.items()},
-    )

@@ -44,7 +44,7 @@ class PolygonPrior(OutlinePrior):
         events, _, outlines, index = self._read(events, members)
         locations = events.to_numpy()[1].copy()
         locations[members] = shapely.get_coordinates(shapely.centroid(outlines))[index]
-        return events.replace(locations=locations)
+        return events._with(_locations=locations)
 
     def prepare(self, events: Events) -> None:
         _, names, outlines, index = self._read(events, np.ones(len(events), dtype=bool))
@@ -54,7 +54,12 @@ class PolygonPrior(OutlinePrior):
         """Return all the events on a map, then the members' regions: names, outlines and each one's index."""
         assert self._regions is not None
         features = read_features(self._regions, "locations.regions")
-        names, outlines, index = named_regions(features, events.subset(members), self.column, self.key)
+        names, outlines, index, far = named_regions(features, events.subset(members), self.column, self.key)
+        doubt = (
+            f"In locations.regions, features that lie far apart share a name: {listing(far)}. "
+            "They were taken as one region: if they are different places, use a column of codes."
+        )
+        self._doubts = [doubt] if far else []
         events = with_map(events, features, outlines)
         outlines = onto_map(features, outlines, events)
         if self._mask is not None:

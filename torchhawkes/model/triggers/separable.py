@@ -1,7 +1,6 @@
 """Triggers that are a density in time times a density in space, each chosen by name."""
 
 import math
-from numbers import Integral
 
 import torch
 from torch import Tensor
@@ -12,6 +11,7 @@ from torchhawkes.model.prior import Prior
 from torchhawkes.model.rate import Engine, History, Marks, Term
 from torchhawkes.model.triggers.base import Trigger
 from torchhawkes.model.triggers.decays import Decays
+from torchhawkes.options import check_count
 
 _KERNELS = {"time": ("exponential", "omori"), "space": ("gaussian", "heavy_tailed", "anisotropic")}
 # Omori's p, which is 1 + time_tail, is seldom outside 1.05 to 2.
@@ -56,8 +56,7 @@ class SeparableTrigger(Trigger):
                 raise InputError(
                     f"Unknown trigger.{option} {kernel!r}: choose from {', '.join(_KERNELS[option])}."
                 )
-        if isinstance(dim, bool) or not isinstance(dim, Integral) or dim < 1:
-            raise InputError(f"trigger.dim must be a whole number of at least 1, not {dim!r}.")
+        check_count("trigger.dim", dim, 1)
         self.time: str = time
         self.space: str = space
         self.dim: int = int(dim)

@@ -12,7 +12,7 @@ from typing import Any, Self
 import numpy as np
 import torch
 
-from torchhawkes.model.component import Component, _slots
+from torchhawkes.model.component import Component, slots_of
 
 # From the gradient for a result, and any values that were saved with it, to the gradient for one operand.
 _Rule = Callable[..., Any]
@@ -173,7 +173,7 @@ class TapedParameters:
     """Like `substituted`, a context in which a component's parameters read from `raw`, here as `Taped`."""
 
     def __init__(self, component: Component) -> None:
-        self._slots = _slots(component)
+        self._slots = slots_of(component)
         self._positive = np.array([module._declared[name].positive for module, name in self._slots], bool)
         self.tape: Tape = []
 

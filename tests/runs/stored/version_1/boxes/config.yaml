@@ -1,0 +1,51 @@
+model:
+  class: torchhawkes.HawkesModel
+  args: []
+  kwargs:
+    background:
+      class: torchhawkes.KernelBackground
+      args: []
+      kwargs:
+        weight: null
+        space_scale: null
+        time_scale: null
+    trigger:
+      class: torchhawkes.ExpGaussianTrigger
+      args: []
+      kwargs:
+        weight: null
+        space_scale: null
+        time_scale: null
+    locations:
+      class: torchhawkes.BoxPrior
+      args: []
+      kwargs:
+        width: null
+        decimals: 3
+        unit: null
+        mask: null
+    times: null
+    priors:
+      class: torchhawkes.Priors
+      args: []
+      kwargs:
+        background: null
+        trigger: null
+        locations: null
+        ordered: true
+    backend: auto
+    tolerance: 1.0e-09
+    precision: float64
+    hawkes: true
+sampler:
+  class: torchhawkes.NUTS
+  args: []
+  kwargs:
+    chains: 2
+    warmup: 20
+    draws: 10
+    target_accept: 0.8
+    max_depth: 10
+seed: 0
+searches: 2
+threads: 1
