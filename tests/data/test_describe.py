@@ -12,9 +12,16 @@ PLACES = RANDOM.normal(0, 1, (1000, 2))
 
 
 def test_scattered_events_do_not_look_rounded():
-    for places in (PLACES, PLACES.round(4), PLACES[:, :1], None):
+    for places in (PLACES, PLACES.round(4), PLACES[:, :1]):
         found = describe(Events(TIMES, places))
         assert (found.looks_rounded, found.suggestions, found.facts["Ties"][:2]) == (False, [], "0 ")
+
+
+def test_events_without_coordinates_suggest_regions():
+    found = describe(Events(TIMES))
+    assert not found.looks_rounded and [line.split()[0] for line in found.suggestions] == [
+        "locations=polygon"
+    ]
 
 
 @pytest.mark.parametrize(
@@ -40,7 +47,7 @@ def test_district_centres_look_rounded_without_a_grid():
 def test_date_only_times_suggest_intervals(zone):
     dates = np.datetime64("2020-03-01") + TIMES.astype(int).astype("timedelta64[D]")
     found = describe(read_events(pd.DataFrame({"date": dates}), coords=[], time_zone=zone))
-    assert found.suggestions == ["times=interval times.resolution='1 day'"]
+    assert found.suggestions[1:] == ["times=interval times.resolution='1 day'"]
     assert found.facts["Ties"].startswith("900 with")
 
 

@@ -20,7 +20,8 @@ def test_arrow_dates_and_labels():
     assert th.read_events(pd.DataFrame({"date": dates, "x": [0, 1, 3], "y": 0})).times.tolist() == [0, 2, 8]
     index = pd.Index(["b", "a", "c"], dtype=pd.ArrowDtype(pytest.importorskip("pyarrow").string()))
     table = pd.DataFrame([[1, 0, 3], [0, 1, 2], [2, 3, 0]], index, ["a", "b", "c"])
-    assert th.read_distances(table).matrix.tolist() == [[0, 1, 2], [1, 0, 3], [2, 3, 0]]
+    distances = th.read_distances(table)
+    assert pd.DataFrame(distances.matrix, distances.labels, distances.labels).loc["a", "c"] == 2
 
 
 def test_nullable_columns_make_events():

@@ -40,7 +40,7 @@ def test_files_hold_dates_groups_and_degrees(tmp_path):
     ("events", "axes"),
     [
         (town(0, dim=1), ["x"]),
-        (town(0, dim=4), ["x1", "x2"]),
+        (town(0, dim=6), ["x1", "x2"]),
         (on_the_earth(25.0), ["longitude", "latitude"]),
     ],
 )

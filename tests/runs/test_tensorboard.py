@@ -20,9 +20,7 @@ REPORTED = np.array([[0.0], [1.0]])
 def run(folder, draws, store=None):
     monitor = TensorBoardMonitor(folder, list("abcde"), REPORTED)
     sampler = HMC(chains=2, warmup=30, draws=draws)
-    return run_chains(
-        Gaussian, Gaussian().starts(2), sampler, seed=1, workers=1, store=store, monitors=[monitor]
-    )
+    return run_chains(Gaussian, Gaussian().starts(2), sampler, seed=1, store=store, monitors=[monitor])
 
 
 def read(folder):

@@ -25,10 +25,10 @@ class Sweep(Callback):
         # Hydra would turn an exception into a warning and go on, but it lets an exit through.
         with explained():
             try:
+                require_out(config)
                 folder = Path(str(config.hydra.sweep.dir))
             except InterpolationResolutionError:
                 raise InputError("Give this sweep a folder of its own: out=DIR") from None
-            require_out(config)
             _claim(folder, config)
         if "submitit_folder" in config.hydra.launcher:
             logs = Path(config.hydra.launcher.submitit_folder).parent
