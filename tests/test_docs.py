@@ -45,7 +45,6 @@ def users_files(tmp_path, monkeypatch):
         "th": th,
         "events": events,
         "model": th.HawkesModel(locations=th.BoxPrior(0.2)),
-        "points": points[:, :2],
     }
 
 

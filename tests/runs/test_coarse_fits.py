@@ -221,3 +221,31 @@ def test_guesses_about_the_input_are_warned_of(by_ward_and_day):
     text = " ".join(posterior.summary()["warnings"])
     assert "'until' is blank in row 2" in text and "fitted as exact. Events" not in text
     assert (posterior.event_table().time_sd > 0).tolist() == [True, False, True, True]
+
+
+def test_a_few_events_in_a_wide_region_leave_the_others_their_fine_structure():
+    rng = np.random.default_rng(1)
+    spots = rng.uniform(1, 39, (8, 2))[rng.integers(8, size=220)]
+    seeds = th.Events(rng.uniform(0, 365, 220), rng.normal(spots, 0.3), window=(0, 365))
+    times, places = th.simulate(th.ExpGaussianTrigger(0.3, 0.05, 0.5), seeds).to_numpy()
+    kinds = np.where(rng.random(len(times)) < 0.06, "county", "gps")
+    county = th.PolygonPrior({"county": shapely.box(0, 0, 40, 40)}, "kind")
+    model = th.HawkesModel(locations=th.MixedPrior("kind", {"gps": "exact", "county": county}))
+    posterior = fit(model, th.Events(times, places, columns={"kind": kinds}), 60, 40)
+    assert np.median(posterior.draws["background.space_scale"]) < 0.5
+    assert np.median(posterior.draws["trigger.space_scale"]) == pytest.approx(0.05, rel=0.25)
+    text = " ".join(posterior.summary()["warnings"])
+    assert "clumps" not in text and "order of magnitude" not in text
+
+
+def test_a_region_may_lie_beside_the_events_that_have_coordinates():
+    table = pd.DataFrame({"t": range(5), "x": [0, 1, 2, None, None], "y": [0, 2, 1, None, None]})
+    events = th.read_events(table.assign(kind=["gps"] * 3 + ["ward"] * 2))
+
+    def placed(west):
+        ward = th.PolygonPrior({"ward": shapely.box(west, 0, west + 1, 1)}, "kind")
+        return th.MixedPrior("kind", {"gps": "exact", "ward": ward}).perturb(events)
+
+    assert (placed(6).locations[3:, 0] > 6).all()
+    with pytest.raises(th.InputError, match="nowhere near"):
+        placed(6000)

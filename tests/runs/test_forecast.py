@@ -5,6 +5,7 @@ from PIL import Image
 
 import torchhawkes as th
 from tests.analysis.truth import paper_model, saved, town, town_model
+from tests.runs.small import small_fit
 
 
 def on_the_earth(degrees):
@@ -70,3 +71,7 @@ def test_seeds_caps_and_bad_options(tmp_path):
             posterior.forecast(**{name: value})
     with pytest.raises(th.InputError, match="trust_code"):
         th.load(tmp_path).forecast()
+
+
+def test_a_fit_that_cannot_be_trusted_says_so_in_its_forecast():
+    assert "Do not trust this fit" in repr(small_fit(draws=2).forecast(simulations=3))

@@ -1,5 +1,6 @@
 """Models as plain data."""
 
+import numpy as np
 import torch
 
 import torchhawkes as th
@@ -24,3 +25,15 @@ def test_a_users_class_keeps_its_own_defaults_and_unnamed_arguments(monkeypatch)
     assert (recipe["args"], recipe["kwargs"]) == ([0.5, 2.0], {})
     monkeypatch.setattr("torchhawkes.runs.recipe._find_class", lambda name, trust_code: Mine)
     assert from_recipe(recipe, {}).space_scale.item() == 2.0
+
+
+def test_distances_are_kept_with_the_options_that_were_given():
+    class Air(th.BMDS):
+        def __init__(self, dim=2):
+            super().__init__(table, dim)
+
+    table, arrays = np.array([[0, 6, 7], [6, 0, 8], [7, 8, 0.0]]), {}
+    prior = th.BMDS(table, subtract=5.0)
+    recipe = to_recipe(prior, arrays)
+    assert recipe["kwargs"]["subtract"] == 5.0 and to_recipe(Air(3), {})["kwargs"] == {"dim": 3}
+    np.testing.assert_equal(from_recipe(recipe, arrays)._distances.matrix, prior._distances.matrix)

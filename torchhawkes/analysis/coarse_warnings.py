@@ -11,7 +11,7 @@ from torchhawkes.analysis.severity import DISTRUST
 from torchhawkes.data.rounding import time_resolution
 from torchhawkes.model.locations.bmds import BMDS
 from torchhawkes.model.problem import Problem, Process
-from torchhawkes.model.resolution import cell_widths, effective_width, finest, smoother_scales
+from torchhawkes.model.resolution import FINEST, cell_widths, resolutions, smoother_scales
 
 # About this share of children land in another interval or region than their parent, at a trigger scale
 # that is this share of its width. They alone tell that scale from zero.
@@ -38,27 +38,30 @@ def coarse_warnings(problem: Problem, draws: Draws) -> list[str]:
 
 def _unresolved(problem: Problem, process: Process, draws: Draws) -> Iterator[str]:
     all_widths = cell_widths(problem.prior, problem.timing, process.members)
+    usual = resolutions(all_widths, process.history, 0.5)
     for parameter in problem.space.parameters[process.parameters]:
-        if parameter.unit is None or parameter.unit not in all_widths or not parameter.positive:
+        if parameter.unit is None or parameter.unit not in usual or not parameter.positive:
             continue
         name, widths, cells = parameter.name, all_widths[parameter.unit], _CELLS[parameter.unit]
         own_name = name.removeprefix(f"{process.group}.")
         low, median = np.quantile(draws.parameters[name], [0.025, 0.5])
-        if own_name.startswith("trigger.") and low < _SHORT_TRIGGER * finest(widths):
+        finest = np.quantile(widths, FINEST)  # 0 where enough events are exact to show the trigger
+        if own_name.startswith("trigger.") and low < _SHORT_TRIGGER * finest:
             rhythm = ", with no daily rhythm" if parameter.unit == "time" else ""
             yield (
                 f"{name} may be as small as {low:.3g}, far below the width of the events' {cells} "
-                f"({finest(widths):.3g}). The data can hardly tell such a scale from zero: it rests on the "
+                f"({finest:.3g}). The data can hardly tell such a scale from zero: it rests on the "
                 f"prior, and on events being spread evenly within {cells}{rhythm}. Read it as an order of "
                 "magnitude at best."
             )
         if own_name not in smoother_scales(problem.model.background):
             continue
-        if median < _SHORT_SMOOTHER * (width := effective_width(widths, 0.5)):
+        cells = cells if widths.all() else f"{cells}, scaled down for the exact events"
+        if median < _SHORT_SMOOTHER * (width := usual[parameter.unit]):
             yield _clumps(name, own_name, median, cells, width)
         elif median < width:
             yield (
-                f"{name} ({median:.3g}) is about as small as the events' {cells} ({width:.3g}) allow, so "
+                f"{name} ({median:.3g}) is below the width of the events' {cells} ({width:.3g}), so "
                 "they set it more than the data do. Finer structure in the background cannot be seen, and "
                 "may be put down to the trigger."
             )

@@ -22,7 +22,7 @@ def sampler_warnings(summary: dict[str, Any], draws: Draws) -> list[str]:
     if r_hat > _R_HAT_APART and summary["sampler"]["chains"] == 1:
         warnings.append(
             f"The chain has not settled. {DISTRUST}: {worst} has R-hat {r_hat:.2f} between its "
-            "two halves. It needs a longer sampler.warmup."
+            "two halves. Fit again with a longer sampler.warmup."
         )
     elif r_hat > _R_HAT_APART:
         medians = ", ".join(f"{median:.3g}" for median in np.median(draws.parameters[worst], axis=1))

@@ -33,8 +33,11 @@ def explain(error: BaseException) -> str | None:
     if isinstance(error, ConfigCompositionException) and (
         key := re.match(r"Could not override '(.+?)'", text)
     ):
-        open_ended = key[1].startswith(("priors.", "trigger.", "background.", "locations."))
-        hint = f", and +{key[1]}=... adds a new key" if open_ended else ""
+        group, hint = key[1].partition(".")[0], ""
+        if group == "priors":
+            hint = f", and +{key[1]}=... adds a new key"
+        elif "." in key[1] and group in ("locations", "times", "trigger", "background"):
+            hint = f". Those of {group} depend on its kind: see `torchhawkes fit {group}=KIND --help`"
         return f"Unknown option {key[1]!r}: --help lists the options{hint}."
     if isinstance(error, OverrideParseException):
         reason = text.partition(" See https")[0]

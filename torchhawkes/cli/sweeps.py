@@ -56,11 +56,13 @@ def _claim(folder: Path, config: DictConfig) -> None:
     if not record.exists() and (not _shares_folder(config) or (folder / "run.json").exists()):
         require_unused(folder)
     folder.mkdir(parents=True, exist_ok=True)
+    was_empty = not any(folder.iterdir())
     try:
         # Two sweeps that start in one second have the same default out, and only one can create this.
         with record.open("x", encoding="utf-8") as file:
             OmegaConf.save(config, file)
-        atexit.register(_release, record.absolute())
+        if was_empty:
+            atexit.register(_release, record.absolute())
     except FileExistsError:
         if _command(OmegaConf.load(record)) != _command(config):
             raise InputError(

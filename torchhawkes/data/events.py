@@ -261,7 +261,8 @@ class Events:
         if (blank := np.isnan(self._locations).any(1)).any():
             raise InputError(
                 f"The coordinates are blank in {name_rows(self.rows[blank])}: give those events a region "
-                "with locations=polygon or locations=mixed, or set data.drop_invalid=true to leave them out."
+                "with locations=polygon or locations=mixed, or leave them out with data.where. "
+                "data.drop_invalid=true drops every row without coordinates, even one that has a region."
             )
 
     def _require(self, good: np.ndarray, name: str, what: str, cure: str) -> None:

@@ -44,7 +44,13 @@ def onto_map(features: Features, outlines: np.ndarray, events: Events) -> np.nda
     require_plane(events, features.option)
     if events.projection is not None:
         outlines = _projected(_in_degrees(features, outlines), events.projection.from_degrees)
-    if not shapely.intersects(_surroundings(shapely.get_coordinates(outlines)), _places(events)):
+    locations = events.to_numpy()[1]
+    known = locations[np.isfinite(locations).all(1)]
+    near = shapely.intersects(_surroundings(shapely.get_coordinates(outlines)), shapely.multipoints(known))
+    if not near and len(known) < len(locations):
+        # The events in these regions are the ones without coordinates, and the others may be in another town.
+        near = not len(known) or shapely.intersects(_surroundings(known, 10), outlines).any()
+    if not near:
         raise _far_away(features)
     return outlines
 
@@ -84,18 +90,11 @@ def _far_away(features: Features) -> InputError:
     )
 
 
-def _places(events: Events) -> Any:
+def _surroundings(points: np.ndarray, times: float = 1) -> Any:
+    """The points' bounding box, widened on each side by some `times` its own size."""
     import shapely
 
-    locations = events.to_numpy()[1]
-    return shapely.multipoints(locations[np.isfinite(locations).all(1)])
-
-
-def _surroundings(points: np.ndarray) -> Any:
-    """The points' bounding box, widened on each side by its own size."""
-    import shapely
-
-    size = np.ptp(points, axis=0).max()
+    size = times * np.ptp(points, axis=0).max()
     return shapely.box(*(points.min(0) - size), *(points.max(0) + size))
 
 

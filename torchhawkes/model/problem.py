@@ -16,7 +16,7 @@ from torchhawkes.model.locations.mask import bind_masked
 from torchhawkes.model.parameter_space import Parameter, ParameterSpace
 from torchhawkes.model.priors import Extent, automatic_shape
 from torchhawkes.model.rate import Engine, History
-from torchhawkes.model.resolution import cell_widths, smoother_scales, with_floor
+from torchhawkes.model.resolution import FINEST, cell_widths, resolutions, smoother_scales, with_floor
 
 _ORDERED = {"trigger.space_scale": "background.space_scale", "trigger.time_scale": "background.time_scale"}
 
@@ -74,8 +74,8 @@ class Problem:
                 None if group is None else torch.tensor(np.flatnonzero(events.groups == group)).to(device)
             )
             history = self._history(group, members, marks)
-            widths = cell_widths(self.prior, self.timing, members)
-            own = self._parameters(rates, group, Extent.of(history.times, history.locations), widths)
+            floors = resolutions(cell_widths(self.prior, self.timing, members), history, FINEST)
+            own = self._parameters(rates, group, Extent.of(history.times, history.locations), floors)
             span = slice(len(parameters), len(parameters) + len(own))
             self.processes.append(Process(group, members, history, span))
             parameters += own
@@ -140,7 +140,7 @@ class Problem:
         return observed_history(times, locations, window, {k: v[rows] for k, v in marks.items()})
 
     def _parameters(
-        self, parts: dict[str, Component], group: str | None, extent: Extent, widths: dict[str, np.ndarray]
+        self, parts: dict[str, Component], group: str | None, extent: Extent, floors: dict[str, float]
     ) -> list[Parameter]:
         declared = {f"{p}.{name}": d for p in parts for name, d in declarations(parts[p]).items()}
         prefix = "" if group is None else f"{group}."
@@ -149,9 +149,9 @@ class Problem:
         for name, declaration in declared.items():
             shape, of = priors._resolve(name, declaration, extent)
             unit = declaration.unit
-            can_gather = unit in widths and name in smoother_scales(self.model.background)
+            can_gather = unit in floors and name in smoother_scales(self.model.background)
             if can_gather and shape == automatic_shape(name, declaration, extent):
-                shape = with_floor(shape, widths[str(unit)])
+                shape = with_floor(shape, floors[str(unit)])
             below = prefix + _ORDERED[name] if priors.ordered and _ORDERED.get(name) in declared else None
             parameters.append(Parameter(prefix + name, unit, declaration.positive, shape, of, below))
         return parameters

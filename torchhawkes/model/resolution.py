@@ -13,9 +13,14 @@ from torchhawkes.model.backgrounds.kernel import KernelBackground
 from torchhawkes.model.intervals import IntervalTimes
 from torchhawkes.model.locations.base import LocationPrior
 from torchhawkes.model.prior import Shape
+from torchhawkes.model.rate import History
 
 # The floor is a factor exp(-(width / scale) ** 8): 0.996 at twice the width, and 3e-8 at 0.7 of it.
 _STEEPNESS = 8.0
+# Enough to reach past an event's own family of parents and children.
+_NEIGHBOURS = 5
+# The quantile of the widths that stands for the more precise events, which set the finest scale to be seen.
+FINEST = 0.25
 
 
 def cell_widths(
@@ -28,18 +33,28 @@ def cell_widths(
     return {unit: own[rows] for unit, own in widths.items() if own is not None}
 
 
-def effective_width(widths: np.ndarray, quantile: float) -> float:
-    """Return a quantile of the coarse events' widths, times their share of all the events.
+def resolutions(widths: dict[str, np.ndarray], history: History, quantile: float) -> dict[str, float]:
+    """Return, in space and in time, the scale below which a smoother is at the mercy of the coarse events.
 
-    Exact events hold a smoother's scale up, but only as far as they outnumber those that can gather.
+    That is a quantile of their widths. Other events hold the scale up, so it shrinks with the coarse ones'
+    share, and is no more than the spacing of the others, whose structure down to there is plain to see.
     """
-    coarse = widths[widths > 0]
-    return float(np.quantile(coarse, quantile)) * len(coarse) / len(widths) if len(coarse) else 0.0
+    points = {"space": history.locations, "time": history.times[:, None]}
+    found = {}
+    for unit, own in widths.items():
+        if (coarse := own > 0).any():
+            spacing = _spacing(points[unit].cpu().numpy()[~coarse])
+            found[unit] = min(float(np.quantile(own[coarse], quantile) * coarse.mean()), spacing)
+    return found
 
 
-def finest(widths: np.ndarray) -> float:
-    """Return the width of the more precise events, which set the finest scale that can be seen."""
-    return effective_width(widths, 0.25)
+def _spacing(points: np.ndarray) -> float:
+    """Return the usual distance within which a point has a few neighbours."""
+    if len(distinct := np.unique(points, axis=0)) <= _NEIGHBOURS:
+        return np.inf
+    from scipy.spatial import KDTree
+
+    return float(np.median(KDTree(distinct).query(distinct, _NEIGHBOURS + 1)[0][:, -1]))
 
 
 def smoother_scales(background: Background) -> tuple[str, ...]:
@@ -48,7 +63,6 @@ def smoother_scales(background: Background) -> tuple[str, ...]:
     return ("background.space_scale", "background.time_scale") if smooths else ()
 
 
-def with_floor(shape: Shape, widths: np.ndarray) -> Shape:
+def with_floor(shape: Shape, resolution: float) -> Shape:
     """Keep an automatic prior from reaching far below the events' resolution."""
-    width = finest(widths)
-    return shape._replace(wall=width**_STEEPNESS, rate=-_STEEPNESS) if width > 0 else shape
+    return shape._replace(wall=resolution**_STEEPNESS, rate=-_STEEPNESS)

@@ -110,7 +110,7 @@ def _identity(model: HawkesModel, events: Events, sampler: Sampler) -> dict[str,
     """Describe what all the jobs of one folder must share."""
     arrays: dict[str, np.ndarray] = {}
     recipe = to_recipe(model, arrays)
-    del recipe["kwargs"]["locations"]["kwargs"]["dim"]
+    recipe["kwargs"]["locations"]["kwargs"].pop("dim", None)
     digest = hashlib.sha256(json.dumps(recipe, sort_keys=True).encode())
     for array in arrays.values():
         digest.update(array.tobytes())

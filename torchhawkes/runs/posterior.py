@@ -14,6 +14,7 @@ from torchhawkes.analysis.checks import Checks, run_checks
 from torchhawkes.analysis.draws import Draws
 from torchhawkes.analysis.event_table import event_table
 from torchhawkes.analysis.residuals import exponential_test
+from torchhawkes.analysis.severity import is_grave
 from torchhawkes.analysis.tables import summary_text
 from torchhawkes.data.events import Events
 from torchhawkes.data.storage import load_arrays, replacing, save_arrays
@@ -87,7 +88,9 @@ class Posterior:
         `cell` is the side of the map's cells. A simulation stops at `max_events` in a group, by default
         20 times as many as the observed rate would give, and at least 10,000.
         """
-        return Forecast(self._run, self._draws, horizon, simulations, cell, max_events, seed)
+        forecast = Forecast(self._run, self._draws, horizon, simulations, cell, max_events, seed)
+        forecast.warnings[:0] = filter(is_grave, self._summary["warnings"])
+        return forecast
 
     def event_draws(self, name: str = "locations") -> tuple[np.ndarray, np.ndarray]:
         """Return the indices of K events, and every draw for them, shape (chains, draws, K, ...).

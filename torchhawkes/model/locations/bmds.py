@@ -68,12 +68,11 @@ class BMDS(LocationPrior):
         self.dim: int = int(dim)
         self.place: str | None = place
         self.drop_unknown: bool = drop_unknown
-        table = _subtracted(_as_distances(distances), subtract)
-        self._distances: Distances = table
+        table = _as_distances(distances)
+        self._distances: Distances = _subtracted(table, subtract)
         self.declare("sigma", sigma, unit="space")
         # A run folder then holds the table itself, and outlives the file.
-        saved = {"labels": table.labels, "matrix": table.matrix}
-        self._arguments = (saved, self.dim), {"place": place, "drop_unknown": drop_unknown, "sigma": sigma}
+        self._replace_argument(distances, {"labels": table.labels, "matrix": table.matrix})
 
     def events(self) -> Events:
         """Return one event for each row of the table, to fit with `HawkesModel(hawkes=False)`."""
