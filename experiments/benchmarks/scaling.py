@@ -1,8 +1,8 @@
 """Time and memory as the number of events grows. Each case has a fresh process, so its peak is its own."""
 
 import resource
-import sys
 import time
+from pathlib import Path
 from typing import Any
 
 from loky import ProcessPoolExecutor
@@ -12,8 +12,12 @@ from experiments.benchmarks.workloads import constant_density, ours, seconds
 _CASES = (("cpu", 10_000), ("cpu", 100_000), ("cpu", 1_000_000), ("torch", 50_000))
 
 
-def peak_bytes(usage: resource.struct_rusage) -> int:
-    return usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+def _peak_bytes() -> int:
+    status = Path("/proc/self/status")
+    if status.exists():
+        # On Linux, getrusage would report the parent's peak if that was higher.
+        return 1024 * int(status.read_text().partition("VmHWM:")[2].split()[0])
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss  # in bytes, on macOS
 
 
 def measure() -> dict[str, Any]:
@@ -31,7 +35,7 @@ def _case(backend: str, count: int) -> dict[str, Any]:
     start = time.perf_counter()
     gradient()
     first = later = time.perf_counter() - start
-    memory = peak_bytes(resource.getrusage(resource.RUSAGE_SELF))
+    memory = _peak_bytes()
     if backend == "cpu":
         first, later = seconds(lambda: ours(work, backend=backend)()), seconds(gradient)
     return {"backend": backend, "events": count, "first": first, "later": later, "bytes": memory}

@@ -65,7 +65,7 @@ def ours(work: Workload, **options: Any) -> Gradient:
     return gradient
 
 
-def seconds(function: Callable[[], object], budget: float = 0.5, least: int = 3) -> float:
+def seconds(function: Callable[[], object], budget: float = 3.0, least: int = 3) -> float:
     """Return the median wall time of at least `least` calls. The caller has warmed the function up."""
     times: list[float] = []
     while len(times) < least or sum(times) < budget:
