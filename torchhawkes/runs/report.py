@@ -114,12 +114,13 @@ def _parameter(
 
 def _maps(events: Events, draws: Draws, reported: np.ndarray, times: np.ndarray) -> dict[str, Any]:
     plane, time_unit = choose_plane(events, reported), events.time_unit or "time units"
+    since = ""
     if events.time_axis.origin is not None:
-        time_unit += f" since {events.time_axis.to_dates(0.0).astype('datetime64[m]')}".replace("T", " ")
-    atlas = Atlas(plane, times, f"time ({time_unit})")
+        since = f" since {events.time_axis.to_dates(0.0).astype('datetime64[m]')}".replace("T", " ")
+    atlas = Atlas(plane, times, f"time ({time_unit}{since})")
     latent, when, chances = (draws.events.get(name) for name in ("locations", "times", "self_excited"))
     maps: dict[str, Any] = {"plane": plane, "displacement": None, "excitation": None}
-    maps["times"] = when and charts.inferred_times(times, when, time_unit)
+    maps["times"] = when and charts.inferred_times(times, when, time_unit, since)
     if latent is not None:
         moves = np.linalg.norm(latent.mean - reported, axis=1)
         top = float(np.quantile(moves, 0.99) or moves.max())

@@ -11,6 +11,8 @@ from torchhawkes.runs.svg import Chart
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9")
 GREY = "#8a919c"
 _TRACE_POINTS, _QQ_POINTS, _TIMES_SHOWN = 200, 400, 30
+# Across more bars' lengths than this, they would be too short to see.
+_MOST_BARS = 20
 
 
 def trace(name: str, values: np.ndarray) -> Chart:
@@ -48,16 +50,20 @@ def quantile_plot(gaps: np.ndarray) -> Chart:
     return chart
 
 
-def inferred_times(reported: np.ndarray, times: EventDraws, unit: str) -> Chart:
+def inferred_times(middles: np.ndarray, times: EventDraws, unit: str, since: str) -> Chart:
     """Show a run of events about the one whose time moved most."""
-    order = np.lexsort([times.mean, reported])
-    middle = int(np.abs(times.mean - reported)[order].argmax())
-    shown = order[max(0, middle - _TIMES_SHOWN // 2) :][:_TIMES_SHOWN]
+    order = np.lexsort([times.mean, middles])
+    centre = int(np.abs(times.mean - middles)[order].argmax())
+    shown = order[max(0, centre - _TIMES_SHOWN // 2) :][:_TIMES_SHOWN]
     rows = np.arange(len(shown))
-    low, high = np.quantile(times.snapshots[:, :, shown], [0.05, 0.95], axis=(0, 1))
-    span, labels = np.r_[low, high, reported[shown]], (f"time ({unit})", "events, in order")
-    chart = Chart("Inferred times", span, rows, size=(900, 380), labels=labels, y_ticks=False)
-    chart.segments(np.column_stack([low, rows]), np.column_stack([high, rows]), "#a9cde6", 4)
-    chart.dots(np.column_stack([reported[shown], rows]), GREY, 7)
-    chart.dots(np.column_stack([times.mean[shown], rows]), COLOURS[0], 7)
+    edges = np.quantile(times.snapshots[:, :, shown], [0.05, 0.95], axis=(0, 1))
+    marks, label = np.vstack([edges, middles[shown], times.mean[shown]]), f"time ({unit}{since})"
+    if np.ptp(marks) > _MOST_BARS * np.ptp(edges, axis=0).max():
+        marks, label = marks - middles[shown], f"{unit} from the middle of each interval"
+    labels = label, "events, in order"
+    chart = Chart("Inferred times", marks, rows, size=(900, 380), labels=labels, y_ticks=False)
+    low, high, middle, mean = (np.column_stack([values, rows]) for values in marks)
+    chart.segments(low, high, "#a9cde6", 4)
+    chart.dots(middle, GREY, 7)
+    chart.dots(mean, COLOURS[0], 7)
     return chart
