@@ -66,7 +66,8 @@ def describe(events: Events) -> Description:
     locations = locations[placed]
     if has_places:
         places, counts = distinct_rows(locations)
-        repeats, grid = len(locations) - len(places), find_grid(events.subset(placed), places, counts)
+        located = events if placed.all() else events.subset(placed)
+        repeats, grid = len(locations) - len(places), find_grid(located, places, counts)
     looks_rounded = repeats > len(locations) * (_SOME_REPEATS if grid else _MANY_REPEATS)
     resolution = time_resolution(events)
 

@@ -17,17 +17,22 @@ def read_coordinates(selection: Selection, names: list[str], degrees: bool) -> n
     # No angle reaches a thousand, so in 38,862 the mark can only be decimal.
     spelling = replace(table.spelling, usual_marks=".,") if degrees else table.spelling
     coordinates = np.empty((len(table.rows), len(names)))
-    unplaced = np.all([is_blank(table.columns[name]) for name in names], axis=0)
-    spared = unplaced & (not selection.drop_invalid and (selection.keep & ~unplaced).any())
     for axis, name in enumerate(names):
         coordinates[:, axis] = parse_numbers(table.columns[name], spelling, name)
-        selection.reject(~np.isfinite(coordinates[:, axis]) & ~spared, [name], "missing or not a number")
+        if (bad := ~np.isfinite(coordinates[:, axis])).any():
+            selection.reject(bad & ~_spared(selection, names), [name], "missing or not a number")
     if degrees:
         lon, lat = coordinates.T
         cure = "check data.lon and data.lat (flat coordinates go in data.coords)"
         selection.reject(np.abs(lat) > 90, names[1:], "not a latitude from -90 to 90", cure)
         selection.reject(np.abs(lon) > 360, names[:1], "not a longitude from -360 to 360", cure)
     return coordinates
+
+
+def _spared(selection: Selection, names: list[str]) -> np.ndarray:
+    """The rows with no coordinates at all, unless they are to be dropped or no other row has any."""
+    unplaced = np.all([is_blank(selection.table.columns[name]) for name in names], axis=0)
+    return unplaced & (not selection.drop_invalid and (selection.keep & ~unplaced).any())
 
 
 def coordinate_notes(

@@ -7,8 +7,7 @@ import torch
 from torch import Tensor
 
 from torchhawkes.inference.moves import Moves, block_sums
-from torchhawkes.model.backgrounds.base import Background
-from torchhawkes.model.backgrounds.constant import ConstantBackground
+from torchhawkes.model.backgrounds.constant import FLAT, is_constant_background
 from torchhawkes.model.backgrounds.kernel import is_paper_background
 from torchhawkes.model.component import declarations, inherits, substituted
 from torchhawkes.model.gaussian import LOG_ROOT_TWO_PI
@@ -19,14 +18,13 @@ from torchhawkes.model.triggers.base import Trigger
 from torchhawkes.model.triggers.exp_gaussian import is_paper_trigger
 from torchhawkes.model.triggers.listed import children_within
 
-# A Gaussian this much wider than the window is flat across it, to rounding.
-_LOG_FLAT = math.log(1e9)
+_LOG_FLAT = math.log(FLAT)
 _MOST_LINKS = 2**23  # about 0.4 GB at the peak
 
 
 def can_compile(model: HawkesModel) -> bool:
     """Tell whether the background is a built-in smoother, and the trigger a sum over earlier events."""
-    is_smoother = is_paper_background(model.background) or _is_constant(model.background)
+    is_smoother = is_paper_background(model.background) or is_constant_background(model.background)
     return is_smoother and inherits(model.trigger, Trigger, "log_rate", "integral")
 
 
@@ -39,7 +37,7 @@ def try_compiled(
     trigger, dim = problem.model.trigger, history.locations.shape[1]
     points, proposed = (torch.column_stack([own.times, own.locations]).cpu() for own in (history, moves))
     for_background, for_trigger = raw.tensor_split([len(declarations(problem.model.background))])
-    if _is_constant(problem.model.background):
+    if is_constant_background(problem.model.background):
         for_background = _as_smoother(for_background, history)
     events, smoother = moves.events.cpu(), _with_log_peak(for_background, dim, normal_axes=dim + 1)
     # Each event's share of the integral depends on its own time alone, so it is known beforehand.
@@ -104,13 +102,6 @@ def _expected_background(raw: Tensor, times: Tensor, history: History) -> Tensor
     weight, _, time_scale = raw.exp().tolist()
     width = math.sqrt(2) * time_scale
     return (((history.end - times) / width).erf_() + ((times - history.start) / width).erf_()) * (weight / 2)
-
-
-def _is_constant(background: Background) -> bool:
-    return (
-        inherits(background, ConstantBackground, "log_rate", "integral")
-        and len(declarations(background)) == 2
-    )
 
 
 def _as_smoother(raw: Tensor, history: History) -> Tensor:

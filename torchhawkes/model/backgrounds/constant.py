@@ -7,13 +7,13 @@ from torch import Tensor
 
 from torchhawkes.errors import InputError
 from torchhawkes.model.backgrounds.base import Background
-from torchhawkes.model.component import inherits
+from torchhawkes.model.component import declarations, inherits
 from torchhawkes.model.gaussian import LOG_ROOT_TWO_PI, log_gaussian
 from torchhawkes.model.rate import LOG_ZERO, Engine, History, Term
 from torchhawkes_kernels.pair_sum import pair_sum
 
 # A Gaussian this many times as wide as the window is flat across it, to rounding.
-_FLAT = 1e9
+FLAT = 1e9
 
 
 class ConstantBackground(Background):
@@ -44,9 +44,15 @@ class ConstantBackground(Background):
         return times, centres + self.space_scale * torch.randn_like(centres)
 
     def _term(self, raw: Tensor, history: History, engine: Engine) -> Term:
-        if not inherits(self, ConstantBackground, "log_rate", "integral") or len(raw) != 2:
+        if not is_constant_background(self):
             return super()._term(raw, history, engine)
         return _ConstantTerm(raw, history, engine)
+
+
+def is_constant_background(background: Background) -> bool:
+    """Tell whether the fused kernels compute this background: a subclass may have changed the formula."""
+    unchanged = inherits(background, ConstantBackground, "log_rate", "integral")
+    return unchanged and len(declarations(background)) == 2
 
 
 def _duration(history: History) -> float:
@@ -78,4 +84,4 @@ class _ConstantTerm:
 
 
 def _log_scales(raw: Tensor, history: History) -> Tensor:
-    return raw.new_tensor([raw[1].item(), math.log(_FLAT * _duration(history))])
+    return raw.new_tensor([raw[1].item(), math.log(FLAT * _duration(history))])
